@@ -1,0 +1,108 @@
+"""`rtreg simulate`: write a simulated run and its true motion."""
+
+import re
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from rtreg.errors import InputError
+
+
+def _option(panel: str, text: str, metavar: str | None = None) -> Any:
+    return typer.Option(help=text, metavar=metavar, rich_help_panel=panel)
+
+
+def simulate(
+    out: Annotated[Path, typer.Option(help="Folder for the run and its truth.", metavar="DIR")],
+    volumes: Annotated[
+        int | None, typer.Option(help="Length of the run: 120, or all of a recorded trace.")
+    ] = None,
+    seed: Annotated[int, typer.Option(help="Chooses the head, its motion and the noise.")] = 0,
+    motion: Annotated[
+        str,
+        _option(
+            "Head",
+            "still, drift, nods, breathing, restless or reposition; "
+            "or an fMRIPrep confounds table or MCFLIRT .par file.",
+            "NAME|FILE",
+        ),
+    ] = "nods",
+    within_volume: Annotated[
+        bool, _option("Head", "Give each slice the pose of its own time.")
+    ] = False,
+    anatomy: Annotated[
+        Path | None, _option("Head", "A NIfTI of about 1 mm, instead of the built-in head.", "FILE")
+    ] = None,
+    contrast: Annotated[str, _option("Head", "Of the built-in head: bold, sbref or t1.")] = "bold",
+    shape: Annotated[
+        str, _option("Protocol", "Voxels in plane, and slices.", "IxJxK")
+    ] = "64x64x36",
+    voxel_mm: Annotated[
+        str, _option("Protocol", "Voxel size: three numbers, or one for all.", "IxJxK")
+    ] = "3.4x3.4x3.8",
+    tr_s: Annotated[float, _option("Protocol", "Time from one volume to the next.")] = 2.0,
+    orientation: Annotated[str, _option("Protocol", "axial, sagittal or coronal.")] = "axial",
+    tilt_deg: Annotated[float, _option("Protocol", "Turn of the slices about axis i.")] = 0.0,
+    slice_order: Annotated[
+        str, _option("Protocol", "interleaved, ascending or descending.")
+    ] = "interleaved",
+    multiband: Annotated[int, _option("Protocol", "Slices excited at once.")] = 1,
+    noise_percent: Annotated[float, _option("Signal", "Rician noise, of typical tissue.")] = 1.5,
+    coil_percent: Annotated[float, _option("Signal", "Unevenness of the receive gain.")] = 0.0,
+    drift_percent: Annotated[float, _option("Signal", "Change in brightness over the run.")] = 0.0,
+    bright_volumes: Annotated[int, _option("Signal", "Volumes before the steady state.")] = 0,
+    activation_percent: Annotated[
+        float, _option("Signal", "Brightening of an occipital region in every second block.")
+    ] = 0.0,
+    block_s: Annotated[float, _option("Signal", "Length of a block.")] = 20.0,
+    spike_every: Annotated[
+        int, _option("Signal", "Spoil slices in every Nth volume; 0 for none.", "N")
+    ] = 0,
+) -> None:
+    """Write a simulated run and its true motion."""
+    from rich.console import Console
+    from rich.progress import Progress
+
+    import rtreg_sim
+    from rtreg_sim.output import check_vacant, write_run
+
+    scan = rtreg_sim.Scan(
+        shape=_three("--shape", shape, int, "64x64x36"),
+        voxel_mm=_three("--voxel-mm", voxel_mm, float, "3.4x3.4x3.8"),
+        volumes=volumes,
+        tr_s=tr_s,
+        seed=seed,
+        orientation=orientation,
+        tilt_deg=tilt_deg,
+        anatomy=anatomy,
+        contrast=contrast,
+        motion=motion,
+        within_volume=within_volume,
+        slice_order=slice_order,
+        multiband=multiband,
+        noise_percent=noise_percent,
+        coil_percent=coil_percent,
+        drift_percent=drift_percent,
+        bright_volumes=bright_volumes,
+        activation_percent=activation_percent,
+        block_s=block_s,
+        spike_every=spike_every,
+    )
+    check_vacant(out)
+    console = Console(stderr=True)
+    with Progress(console=console, transient=True, disable=not console.is_terminal) as progress:
+        task = progress.add_task("Making the head", total=None)
+        run = rtreg_sim.simulate(scan)
+        progress.update(task, description="Scanning", total=len(run))
+        write_run(run, out, on_volume=lambda: progress.advance(task))
+    typer.echo(f"Wrote {len(run)} volume{'s' * (len(run) != 1)} and the true motion to {out}")
+
+
+def _three(flag: str, text: str, kind: type[float], example: str) -> tuple[Any, Any, Any]:
+    parts = re.split("[xX×]", text)
+    try:
+        first, second, third = map(kind, parts * 3 if len(parts) == 1 else parts)
+    except ValueError:
+        raise InputError(f"{flag} is {text!r}; write it like {example}") from None
+    return first, second, third

@@ -1,0 +1,123 @@
+"""A simulated run: its geometry, its true motion, and its volumes on demand."""
+
+import operator
+from functools import cached_property
+from pathlib import Path
+from typing import TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rtreg.errors import InputError
+from rtreg_sim.acquisition import Scanner
+from rtreg_sim.anatomy import load_anatomy
+from rtreg_sim.artefacts import add_spikes, coil_gain, magnitude
+from rtreg_sim.common import Floats, Stream
+from rtreg_sim.motion import plan_motion, pose_matrices
+from rtreg_sim.phantom import make_phantom
+from rtreg_sim.protocol import scan_affine, slice_times_s
+from rtreg_sim.scan import Scan
+
+_Kind = TypeVar("_Kind", bound=np.generic)
+
+_FIRST_VOLUME_EXCESS = 0.3
+
+
+class SimulatedRun:
+    """What `simulate` returns. Its arrays are read-only, and threads may share it.
+
+    Attributes:
+        scan: The settings.
+        shape: Voxels along i, j and k. Slices are stacked along k.
+        affine: (4, 4), from voxel indices to RAS mm.
+        tr_s: Time from one volume to the next.
+        slice_times_s: (slices,), when each slice is taken, from the start of its volume.
+        truth: (volumes, 4, 4). H takes a point of the head in volume 0 to where it is in each
+            volume, in RAS mm. If the head moves within volumes, it is the pose at the mean of
+            the volume's slice times.
+        spiked: (volumes,), whether a volume has spoiled slices.
+        active: (volumes,), whether the activation is on.
+    """
+
+    def __init__(self, scan: Scan) -> None:
+        # Imported here so that importing the package does not import numba.
+        from rtreg_sim.sampler import Head
+
+        self._course, volumes = plan_motion(scan)
+        if scan.anatomy is None:
+            anatomy = make_phantom(scan.seed, scan.contrast)
+        else:
+            anatomy = load_anatomy(Path(scan.anatomy))
+        self.scan = scan
+        self.shape = scan.shape
+        self.tr_s = scan.tr_s
+        self.affine = _frozen(scan_affine(scan, anatomy.centre_mm))
+        self.slice_times_s = _frozen(slice_times_s(scan))
+        self._head = Head(anatomy)
+        self._scanner = Scanner(scan, self.affine)
+        self._coil = coil_gain(scan, self.affine)
+        self._centre_mm = self._centre_of_mass()
+
+        index = np.arange(volumes)
+        self.truth = _frozen(self._motion_at(index * scan.tr_s))
+        every = scan.spike_every
+        self.spiked = _frozen(np.isin(index, index[every::every] if every else []))
+        # The small addition keeps a volume that starts exactly on a boundary in the new block.
+        block = np.floor(index * scan.tr_s / scan.block_s + 1e-9)
+        self.active = _frozen((block % 2 == 1) & (scan.activation_percent != 0))
+
+    def __len__(self) -> int:
+        return len(self.truth)
+
+    @cached_property
+    def truth_by_slice(self) -> Floats:
+        """(volumes, slices, 4, 4): H at the time of each slice. Volume 0 is always still."""
+        return _frozen(np.stack([slice_truth(self, index) for index in range(len(self))]))
+
+    def volume(self, index: int) -> NDArray[np.int16]:
+        """Acquire one volume, indexed [i, j, k]. The same index always gives the same image."""
+        if not -len(self) <= operator.index(index) < len(self):
+            raise IndexError(f"there is no volume {index}; use 0 to {len(self) - 1}")
+        index, scan = int(index) % len(self), self.scan
+        activation = scan.activation_percent / 100 if self.active[index] else 0
+        recovering = max(1 - index / scan.bright_volumes, 0) if scan.bright_volumes else 0
+        signal = self._scanner.acquire(
+            self._head, slice_truth(self, index), activation, _FIRST_VOLUME_EXCESS * recovering**2
+        )
+        signal *= self._coil * (1 + scan.drift_percent / 100 * index / max(len(self) - 1, 1))
+        if self.spiked[index]:
+            add_spikes(signal, Stream.SPIKES.generator(scan.seed, index))
+        return magnitude(signal, scan.noise_percent / 100, Stream.NOISE.generator(scan.seed, index))
+
+    def _motion_at(self, times_s: Floats) -> Floats:
+        matrices = pose_matrices(self._course(np.r_[0.0, times_s]), self._centre_mm)
+        motion = matrices[1:] @ np.linalg.inv(matrices[0])
+        motion[times_s == 0] = np.eye(4)
+        return np.asarray(motion, dtype=float)
+
+    def _centre_of_mass(self) -> Floats:
+        """Of the reference volume without its noise: the point about which poses turn."""
+        still = np.tile(np.eye(4), (self.shape[2], 1, 1))
+        image = np.abs(self._scanner.acquire(self._head, still)) * self._coil
+        if not image.any():
+            raise InputError("the slices miss the anatomy; use a larger shape or voxel_mm")
+        voxel = [np.average(axis, weights=image) for axis in np.indices(self.shape)]
+        return self.affine[:3] @ np.array([*voxel, 1])
+
+
+def slice_truth(run: SimulatedRun, index: int) -> Floats:
+    """One volume's part of `truth_by_slice`, without the memory for all the others."""
+    # A reference that moved while it was taken would leave H with no single starting pose.
+    if index == 0 or not run.scan.within_volume:
+        return np.tile(run.truth[index], (run.shape[2], 1, 1))
+    return run._motion_at(index * run.tr_s + run.slice_times_s - run.slice_times_s.mean())
+
+
+def simulate(scan: Scan) -> SimulatedRun:
+    """Make the head and plan its motion. Volumes are acquired when they are asked for."""
+    return SimulatedRun(scan)
+
+
+def _frozen(array: NDArray[_Kind]) -> NDArray[_Kind]:
+    array.flags.writeable = False
+    return array
