@@ -1,0 +1,1 @@
+"""Grids and rigid transforms. Numbers only."""

@@ -1,0 +1,3 @@
+"""Resampling by shears. Numbers only."""
+
+INTERPOLATIONS = ("heptic", "quintic", "cubic", "linear", "nearest", "fourier")

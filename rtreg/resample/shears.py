@@ -1,0 +1,120 @@
+"""The four-shear factorisation of Cox and Jesmanowicz (Magn Reson Med 42:1014, 1999).
+
+Everything here is in voxel indices, where a rigid motion has determinant 1 but is not orthogonal.
+A matrix M resamples as out(v) = in(M·v). With M = S0·S1·S2·S3, the image meets S0 first.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rtreg.geometry.grid import Floats, Shape
+from rtreg.resample.jit import VOID, array, helper, kernel
+
+# An error this large in a matrix moves the edge of a 256-voxel image by 1e-4 voxel.
+TOLERANCE = 1e-6
+_ORDERINGS = np.array([(0, 1, 2), (1, 0, 2), (0, 2, 1), (2, 0, 1), (1, 2, 0), (2, 1, 0)])
+
+
+class Shear(NamedTuple):
+    """out(v) = in(v + shift along `axis`), where shift = slopes·v + offset."""
+
+    axis: int
+    slopes: tuple[float, float, float]
+    offset: float
+
+    def shift_range(self, start: list[int], size: list[int]) -> tuple[float, float]:
+        """The least and greatest shift over a box of voxels."""
+        least = most = self.offset
+        for slope, first, count in zip(self.slopes, start, size, strict=True):
+            near, far = slope * first, slope * (first + count - 1)
+            least += min(near, far)
+            most += max(near, far)
+        return least, most
+
+
+def unflip(matrix: Floats, shape: Shape) -> tuple[tuple[int, ...], Floats]:
+    """Take out the 180° flip of the source that leaves the smallest rotation.
+
+    Returns the axes to reverse, and the matrix to apply to the source once they are reversed.
+    """
+    diagonal = matrix.diagonal().tolist()
+    axes = min(((), (0, 1), (0, 2), (1, 2)), key=lambda pair: sum(diagonal[n] for n in pair))
+    rest = matrix.copy()
+    for axis in axes:
+        rest[axis] *= -1
+        rest[axis, 3] += shape[axis] - 1
+    return axes, rest
+
+
+def factorise(matrix: Floats, shape: Shape) -> list[Shear]:
+    """The four shears of the ordering that distorts least, for an output of the given shape."""
+    table = np.empty((4, 5))
+    _factorise(matrix, np.array(shape, dtype=np.float64) // 2, table)
+    return [Shear(int(axis), (i, j, k), offset) for axis, i, j, k, offset in table.tolist()]
+
+
+@helper
+def _quotient(top: float, bottom: float) -> float:
+    """The smallest x with x·bottom = top, to within the tolerance.
+
+    The paper's Eq. 4 is 0/0 for a turn about one axis, and close to that for most real heads.
+    Taking the smallest answer keeps the shears as small as the turn itself.
+    """
+    excess = abs(top) - TOLERANCE / 4
+    return 0.0 if excess <= 0 else float(np.sign(top) * excess / bottom)
+
+
+@helper
+def _solve(m: Floats, a: int, b: int, c: int, table: Floats) -> float:
+    """Fill in the slopes of shears along axes a, b, c, a. Returns a cost: lower is better."""
+    h = m[c, a]
+    q = _quotient(m[c, c] - 1, h)
+    e = m[b, c] - q * m[b, a]
+    f = m[b, a] - e * h
+    p = _quotient(m[b, b] - 1 - e * m[c, b], f)
+    table[:] = 0
+    table[0, 0], table[1, 0], table[2, 0], table[3, 0] = a, b, c, a
+    table[3, 1 + b], table[3, 1 + c] = p, q
+    table[2, 1 + b], table[2, 1 + a] = m[c, b] - h * p, h
+    table[1, 1 + c], table[1, 1 + a] = e, f
+
+    # What S3 leaves of row a is a mixture of rows b and c, and S0 holds the proportions.
+    bb = bc = cc = to_b = to_c = 0.0
+    for n in range(3):
+        left = m[a, n] - table[3, 1 + n] - (n == a)
+        bb += m[b, n] ** 2
+        bc += m[b, n] * m[c, n]
+        cc += m[c, n] ** 2
+        to_b += m[b, n] * left
+        to_c += m[c, n] * left
+    alpha = (to_b * cc - to_c * bc) / (bb * cc - bc * bc)
+    beta = (to_c * bb - to_b * bc) / (bb * cc - bc * bc)
+    table[0, 1 + b], table[0, 1 + c] = alpha, beta
+
+    # The sum breaks ties in the largest slope, so that the order of storage does not decide them.
+    largest = summed = 0.0
+    for row in range(4):
+        for n in range(1, 4):
+            largest = max(largest, abs(table[row, n]))
+            summed += abs(table[row, n])
+    return largest + summed / 100
+
+
+@kernel(VOID, array("float64", 2), array("float64", 1), array("float64", 2, written=True))
+def _factorise(m: Floats, centre: Floats, table: Floats) -> None:
+    best, lowest = 0, np.inf
+    for n in range(6):
+        cost = _solve(m, _ORDERINGS[n, 0], _ORDERINGS[n, 1], _ORDERINGS[n, 2], table)
+        if cost < lowest:
+            best, lowest = n, cost
+    _solve(m, _ORDERINGS[best, 0], _ORDERINGS[best, 1], _ORDERINGS[best, 2], table)
+
+    # S3 leaves the centre where it is; then each shear takes one coordinate to its target.
+    i, j, k = centre[0], centre[1], centre[2]
+    for row in range(3, -1, -1):
+        axis = int(table[row, 0])
+        target = m[axis, 0] * centre[0] + m[axis, 1] * centre[1] + m[axis, 2] * centre[2]
+        shift = 0.0 if row == 3 else target + m[axis, 3] - centre[axis]
+        table[row, 4] = shift - (table[row, 1] * i + table[row, 2] * j + table[row, 3] * k)
+        i, j, k = i + shift * (axis == 0), j + shift * (axis == 1), k + shift * (axis == 2)

@@ -1,0 +1,179 @@
+"""Vectors of float32 for numba kernels, which LLVM lowers to whatever the processor has.
+
+Inside a kernel, vectors take + - * /, and < >= give masks that take &. Memory is named by byte
+address and is not checked: a kernel must keep within the arrays that its caller holds.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+from llvmlite import ir
+from numba import config, types
+from numba.core import cgutils
+from numba.core.codegen import get_host_cpu_features
+from numba.core.typing import signature as signature_of
+from numba.extending import intrinsic, models, overload, register_model
+
+Vector: TypeAlias = Any
+
+_FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+# The column kernel keeps 18 vectors live. Only AVX-512 has the registers for that at 16 lanes.
+LANES = 16 if "+avx512f" in _FEATURES else 8
+
+_I32 = ir.IntType(32)
+_VECTOR = ir.VectorType(ir.FloatType(), LANES)
+_MASK = ir.VectorType(ir.IntType(1), LANES)
+_SUFFIX = f"v{LANES}f32"
+
+
+class _VectorType(types.Type):  # type: ignore[misc]
+    pass
+
+
+class _MaskType(types.Type):  # type: ignore[misc]
+    pass
+
+
+register_model(_VectorType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
+register_model(_MaskType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _MASK))
+_V, _M = _VectorType("vector"), _MaskType("mask")
+_ADDRESS = types.intp
+
+
+def _instruction(result: Any, *arguments: Any) -> Callable[[Callable[..., Any]], Any]:
+    """Turn a function that emits LLVM instructions into one that kernels can call."""
+
+    def define(emit: Callable[..., Any]) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            value = emit(builder, *values)
+            return context.get_dummy_value() if result is types.void else value
+
+        typed = signature_of(result, *arguments), generate
+        # numba reads the number of arguments from the typing function's own signature.
+        typers: list[Callable[..., Any]] = [
+            lambda _: typed,
+            lambda _, a: typed,
+            lambda _, a, b: typed,
+            lambda _, a, b, c: typed,
+        ]
+        return intrinsic(typers[len(arguments)])
+
+    return define
+
+
+def _call(builder: Any, name: str, result: Any, *values: Any) -> Any:
+    kind = ir.FunctionType(result, [value.type for value in values])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
+
+
+def _pointer(builder: Any, address: Any) -> Any:
+    return builder.inttoptr(address, _VECTOR.as_pointer())
+
+
+def _shuffle(builder: Any, a: Any, b: Any, picks: list[int]) -> Any:
+    return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(_I32, LANES), picks))
+
+
+@_instruction(_V, types.float32)
+def splat(builder: Any, value: Any) -> Any:
+    """One number in every lane."""
+    single = builder.insert_element(_VECTOR(ir.Undefined), value, _I32(0))
+    return _shuffle(builder, single, single, [0] * LANES)
+
+
+@_instruction(_V)
+def lane_numbers(builder: Any) -> Any:
+    return _VECTOR([float(number) for number in range(LANES)])
+
+
+@_instruction(_V, _ADDRESS)
+def load(builder: Any, address: Any) -> Any:
+    return builder.load(_pointer(builder, address), align=4)
+
+
+@_instruction(types.void, _ADDRESS, _V)
+def store(builder: Any, address: Any, vector: Any) -> None:
+    builder.store(vector, _pointer(builder, address), align=4)
+
+
+@_instruction(_V, _ADDRESS, _M, _V)
+def load_where(builder: Any, address: Any, mask: Any, fill: Any) -> Any:
+    """Load the masked lanes and fill the others, whose memory is not touched."""
+    name = f"llvm.masked.load.{_SUFFIX}.p0"
+    return _call(builder, name, _VECTOR, _pointer(builder, address), _I32(4), mask, fill)
+
+
+@_instruction(types.void, _ADDRESS, _M, _V)
+def store_where(builder: Any, address: Any, mask: Any, vector: Any) -> None:
+    name = f"llvm.masked.store.{_SUFFIX}.p0"
+    _call(builder, name, ir.VoidType(), vector, _pointer(builder, address), _I32(4), mask)
+
+
+@_instruction(types.void, _ADDRESS)
+def prefetch(builder: Any, address: Any) -> None:
+    """Ask for a cache line early. Any address is safe."""
+    pointer = builder.inttoptr(address, ir.IntType(8).as_pointer())
+    _call(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, _I32(0), _I32(3), _I32(1))
+
+
+@_instruction(_V, _V, _V, _V)
+def fma(builder: Any, a: Any, b: Any, c: Any) -> Any:
+    """a·b + c."""
+    return _call(builder, f"llvm.fmuladd.{_SUFFIX}", _VECTOR, a, b, c)
+
+
+@_instruction(_V, _V)
+def floor(builder: Any, a: Any) -> Any:
+    return _call(builder, f"llvm.floor.{_SUFFIX}", _VECTOR, a)
+
+
+@_instruction(_V, _M, _V, _V)
+def where(builder: Any, mask: Any, a: Any, b: Any) -> Any:
+    return builder.select(mask, a, b)
+
+
+@_instruction(_V, _V, _V, _V)
+def clamp(builder: Any, a: Any, low: Any, high: Any) -> Any:
+    raised = builder.select(builder.fcmp_ordered(">", a, low), a, low)
+    return builder.select(builder.fcmp_ordered("<", raised, high), raised, high)
+
+
+@_instruction(types.float32, _V, types.intp)
+def lane(builder: Any, a: Any, number: Any) -> Any:
+    return builder.extract_element(a, number)
+
+
+@_instruction(types.float32, _V)
+def total(builder: Any, a: Any) -> Any:
+    """The sum of the lanes, always added in the same order."""
+    width = LANES // 2
+    while width:
+        a = builder.fadd(a, _shuffle(builder, a, a, [n ^ width for n in range(LANES)]))
+        width //= 2
+    return builder.extract_element(a, _I32(0))
+
+
+@_instruction(types.UniTuple(_V, 8), _V, _V)
+def windows(builder: Any, a: Any, b: Any) -> Any:
+    """The eight vectors that start at lanes 0 to 7 of `a`, and run on into `b`."""
+    shifted = [_shuffle(builder, a, b, list(range(n, n + LANES))) for n in range(8)]
+    return cgutils.pack_array(builder, shifted)
+
+
+def _operator(symbol: Any, result: Any, operand: Any, emit: Callable[..., Any]) -> None:
+    instruction = _instruction(result, operand, operand)(emit)
+
+    def choose(a: Any, b: Any) -> Any:
+        return (lambda a, b: instruction(a, b)) if a == b == operand else None
+
+    overload(symbol, strict=False, jit_options={"forceinline": True})(choose)
+
+
+_operator(operator.add, _V, _V, ir.IRBuilder.fadd)
+_operator(operator.sub, _V, _V, ir.IRBuilder.fsub)
+_operator(operator.mul, _V, _V, ir.IRBuilder.fmul)
+_operator(operator.truediv, _V, _V, ir.IRBuilder.fdiv)
+_operator(operator.lt, _M, _V, lambda builder, a, b: builder.fcmp_ordered("<", a, b))
+_operator(operator.ge, _M, _V, lambda builder, a, b: builder.fcmp_ordered(">=", a, b))
+_operator(operator.and_, _M, _M, ir.IRBuilder.and_)
