@@ -1,10 +1,13 @@
 """The real and known-motion runs that lie beside the checkout, and how a result is scored."""
 
+import csv
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
 import pytest
+
+import rtreg
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="the test data in ../shared is absent")
@@ -25,3 +28,23 @@ def errors_mm(found, truth, reference, affine):
     points = affine @ np.c_[voxels, np.ones(len(voxels))].T
     pairs = zip(found, truth, strict=True)
     return np.array([np.linalg.norm((a - b) @ points, axis=0).mean() for a, b in pairs])
+
+
+def peer_errors_mm():
+    """By case, then by peer."""
+    with (DATA / "known-motion" / "peer-error-mm.tsv").open() as table:
+        rows = {row.pop("case"): row for row in csv.DictReader(table, delimiter="\t")}
+    return {case: {k: float(v) for k, v in row.items() if v != "n/a"} for case, row in rows.items()}
+
+
+def run_error_mm(volumes, affine, truth, **options):
+    """A run's error, leaving out the reference. Every fit must be ok."""
+    motions = rtreg.align(volumes, affine, **options)[1]
+    assert [motion.reason for motion in motions] == [None] * len(motions)
+    found = [motion.matrix for motion in motions]
+    return errors_mm(found, truth, volumes[..., 0], affine)[1:].mean()
+
+
+def known_motion_error_mm(case, method):
+    truth = load_matrices(DATA / "known-motion" / case / "truth.world.txt")
+    return run_error_mm(*load_run(f"known-motion/{case}"), truth, method=method)

@@ -1,0 +1,89 @@
+"""Registration and resampling of arrays in memory."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rtreg.geometry.grid import Grid, Pixels, as_pixels
+from rtreg.geometry.rigid import as_rigid, invert
+from rtreg.quality.motion import Motion
+from rtreg.quality.tracker import Tracker
+from rtreg.register.intake import Intake
+from rtreg.register.settings import Settings
+from rtreg.resample.resampler import Resampler
+from rtreg.resample.team import Team
+
+
+def align(
+    series: ArrayLike,
+    affine: ArrayLike,
+    *,
+    reference: int | ArrayLike = 0,
+    weights: ArrayLike | None = None,
+    method: str = "robust",
+    interp: str = "heptic",
+    clip: bool = True,
+    threads: int = 1,
+) -> tuple[Pixels, list[Motion]]:
+    """Align each volume of a series to a reference.
+
+    Args:
+        series: Real or complex, indexed [i, j, k, volume] as nibabel gives it.
+        affine: 4×4, from (i, j, k) to RAS millimetres.
+        reference: The number of a volume, or an image [i, j, k] on the same grid.
+        weights: A mask or weights [i, j, k]: how much each voxel of the reference counts.
+        method: "robust", or "classic" for the estimator of Cox and Jesmanowicz.
+        interp: "heptic", "quintic", "cubic", "linear", "nearest" or "fourier".
+        clip: Keep each aligned real volume within the range of its input and zero.
+        threads: How many cores to use. The results do not depend on it.
+
+    Returns:
+        The aligned series, as float32 or complex64, and each volume's motion. A volume whose
+        status is not "ok" is left where it was.
+    """
+    settings = Settings(method, interp, clip, threads)
+    volumes = as_pixels(series, "the series", 4)
+    grid = Grid.checked(volumes.shape[:3], affine)
+    mask = None if weights is None else as_pixels(weights, "the weights", grid.shape)
+    tracker = Tracker(grid, settings, mask)
+    if isinstance(reference, int | np.integer):
+        tracker.choose_reference(int(reference), volumes.shape[3], lambda n: volumes[..., n])
+    else:
+        tracker.use_reference(as_pixels(reference, "the reference", grid.shape))
+
+    dtype = np.complex64 if np.iscomplexobj(volumes) else np.float32
+    aligned = np.empty(volumes.shape, dtype, order="F")
+    motions = []
+    for index in range(volumes.shape[3]):
+        motions.append(tracker.measure(index, volumes[..., index]))
+        aligned[..., index] = tracker.aligned()
+    return aligned, motions
+
+
+def move(
+    volume: ArrayLike,
+    affine: ArrayLike,
+    matrix: ArrayLike,
+    *,
+    interp: str = "heptic",
+    clip: bool = True,
+    threads: int = 1,
+) -> Pixels:
+    """Move what a volume shows, on the same grid, by a rigid matrix.
+
+    Args:
+        volume: Real or complex, indexed [i, j, k].
+        affine: 4×4, from (i, j, k) to RAS millimetres.
+        matrix: 4×4 in RAS millimetres: what was at point p ends up at matrix·p. The inverse of
+            a `Motion.matrix` puts that volume back on its reference.
+        interp, clip, threads: As for `align`.
+
+    Returns:
+        The moved volume, as float32 or complex64, with zeros where nothing was in view.
+    """
+    settings = Settings(interp=interp, clip=clip, threads=threads)
+    pixels = as_pixels(volume, "the volume", 3)
+    grid = Grid.checked(pixels.shape, affine)
+    back = grid.in_voxels(invert(as_rigid(matrix)))
+    intake = Intake(grid.shape)
+    intake.load(pixels)
+    return intake.resample(Resampler(settings.interp, Team(settings.threads)), back, settings.clip)

@@ -1,0 +1,128 @@
+"""Follows one run, volume by volume. Live and offline registration both go through here."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from rtreg.errors import InputError
+from rtreg.geometry.grid import Floats, Grid, Pixels, Volume
+from rtreg.geometry.rigid import PARAMETERS, to_parameters
+from rtreg.quality.displacement import framewise_displacement
+from rtreg.quality.motion import Motion
+from rtreg.register.classic import Classic
+from rtreg.register.fit import Fit, UnusableError
+from rtreg.register.intake import Intake
+from rtreg.register.match import looks_like_noise
+from rtreg.register.robust import Robust
+from rtreg.register.settings import Settings, require_fittable, require_volume
+from rtreg.resample.resampler import Resampler
+from rtreg.resample.team import Team
+
+_ESTIMATORS: dict[str, type[Robust | Classic]] = {"robust": Robust, "classic": Classic}
+
+
+class Tracker:
+    """Give it a reference, then the volumes in order."""
+
+    def __init__(self, grid: Grid, settings: Settings, weights: Pixels | None = None) -> None:
+        require_fittable(grid)
+        self._grid, self._settings = grid, settings
+        self._weights = None if weights is None else _checked_weights(weights)
+        self._team = Team(settings.threads)
+        self._resampler = Resampler(settings.interp, self._team)
+        self._intake = Intake(grid.shape)
+        self._estimator: Robust | Classic | None = None
+        self._rejected: dict[int, str] = {}
+        self._last_matrix = np.eye(4)
+        self._last_parameters: Floats | None = None
+        self._correction = np.eye(4)
+        self.reference_index: int | None = None
+        self.centre = np.zeros(3)
+        """The reference's centre of mass, about which the six parameters turn."""
+
+    @property
+    def has_reference(self) -> bool:
+        return self._estimator is not None
+
+    def use_reference(self, pixels: Pixels) -> None:
+        """Take an image from outside the run as the reference."""
+        try:
+            self._prepare(pixels)
+        except UnusableError as error:
+            raise InputError(f"the reference cannot be used: {error}; give another") from None
+
+    def offer_reference(self, index: int, pixels: Pixels) -> bool:
+        """Take a volume of the run as the reference, if it can serve as one."""
+        if index not in self._rejected:
+            try:
+                self._prepare(pixels)
+            except UnusableError as error:
+                self._rejected[index] = str(error)
+            else:
+                self.reference_index = index
+        return self.has_reference
+
+    def choose_reference(self, wanted: int, count: int, read: Callable[[int], Pixels]) -> None:
+        """Take the first usable volume of a recorded run from `wanted` on, or else before it."""
+        require_volume(wanted, count)
+        for index in [*range(wanted, count), *range(wanted)]:
+            if self.offer_reference(index, read(index)):
+                return
+
+    def measure(self, index: int, pixels: Pixels) -> Motion:
+        """Fit a volume, starting from the last one that fitted."""
+        self._intake.load(pixels)
+        self._correction = np.eye(4)
+        defect = self._rejected.pop(index, None) or self._intake.defect
+        if defect or self._estimator is None:
+            return Motion(index=index, status="failed", reason=defect or "the run has no reference")
+        if index == self.reference_index:
+            fit = Fit(np.eye(4), settled=True, quality=1.0, overlap=1.0)
+        else:
+            fit = self._estimator.fit(self._intake.magnitude, self._last_matrix)
+        if fit.doubt:
+            return Motion(index=index, status="failed", reason=fit.doubt, quality=fit.quality)
+
+        parameters = to_parameters(fit.matrix, self.centre)
+        before = parameters if self._last_parameters is None else self._last_parameters
+        self._last_matrix, self._last_parameters = fit.matrix, parameters
+        if index != self.reference_index:
+            self._correction = self._grid.in_voxels(fit.matrix)
+        return Motion(
+            index=index,
+            status="ok",
+            matrix=fit.matrix.copy(),
+            fd_mm=framewise_displacement(before, parameters),
+            quality=fit.quality,
+            **dict(zip(PARAMETERS, parameters.tolist(), strict=True)),
+        )
+
+    def aligned(self) -> Pixels:
+        """The volume last measured, moved onto the reference; not moved, if its fit failed.
+
+        It is float32 or complex64, and is overwritten by the next call.
+        """
+        return self._intake.resample(self._resampler, self._correction, self._settings.clip)
+
+    def _prepare(self, pixels: Pixels) -> None:
+        intake = Intake(self._grid.shape)
+        intake.load(pixels)
+        if intake.defect:
+            raise UnusableError(intake.defect)
+        if looks_like_noise(intake.magnitude):
+            raise UnusableError("the volume holds only noise")
+        self.centre = self._grid.centre_of_mass(intake.magnitude)
+        estimator = _ESTIMATORS[self._settings.method]
+        self._estimator = estimator(
+            intake.magnitude, self._grid, self.centre, self._weights, self._team
+        )
+
+
+def _checked_weights(weights: Pixels) -> Volume:
+    if np.iscomplexobj(weights) or not np.isfinite(weights).all() or weights.min() < 0:
+        raise InputError(
+            "the weights must be real, finite and not negative; give a mask or weights"
+        )
+    if not weights.any():
+        raise InputError("the weights are all zero; give a mask that covers some of the head")
+    return np.asarray(weights / weights.max(), dtype=np.float32)

@@ -1,0 +1,1 @@
+"""The estimators of rigid motion. Numbers only."""

@@ -1,0 +1,110 @@
+"""Weighted least squares by repeated linearisation (Cox and Jesmanowicz, 1999).
+
+The weights, the seventh regressor and the steps of the derivatives are those that 3dvolreg
+documents, so that the two agree.
+"""
+
+import numpy as np
+from scipy import linalg, ndimage
+
+from rtreg.geometry.grid import Floats, Grid, Volume
+from rtreg.geometry.rigid import to_matrix
+from rtreg.register import table
+from rtreg.register.fit import Fit, UnusableError
+from rtreg.register.level import Level
+from rtreg.resample.jit import VOID, address, array, kernel
+from rtreg.resample.memory import new_volume
+from rtreg.resample.resampler import Resampler
+from rtreg.resample.simd import LANES, fma, load, splat, total
+from rtreg.resample.team import Team
+
+MAX_ITERATIONS = 40
+TOLERANCE_VOXELS = 0.005
+TOLERANCE_DEG = 0.01
+_STEP_VOXELS = 0.7
+
+
+class Classic:
+    def __init__(
+        self, reference: Volume, grid: Grid, centre: Floats, weights: Volume | None, team: Team
+    ) -> None:
+        self._grid = grid
+        self._resampler = Resampler(team=team)
+        self._moved = new_volume(grid.shape)
+        self._judge = Level(reference, grid, centre, weights, team)
+        # The unknowns are shifts along, and turns about, the voxel axes through the grid's centre.
+        self._frame = grid.affine @ to_matrix(
+            [*(np.array(grid.shape) - 1) / 2, 0, 0, 0], 0 * centre
+        )
+        self._frame[:3, :3] = linalg.polar(grid.affine[:3, :3] / grid.voxel_mm)[0]
+        self._unframe = np.linalg.inv(self._frame)
+        self._tolerance = np.r_[TOLERANCE_VOXELS * grid.voxel_mm, [TOLERANCE_DEG] * 3]
+
+        weight = _default_weights(reference) * (1 if weights is None else weights / weights.max())
+        index = tuple(np.nonzero(weight.T)[::-1])
+        self._voxels = np.stack(index, axis=1).astype(np.uint32)
+        steps = _STEP_VOXELS * np.r_[grid.voxel_mm, [np.degrees(2 / sum(grid.shape))] * 3]
+
+        def reference_at(parameters: Floats) -> Floats:
+            self._move(reference, self._matrix(parameters))
+            return self._moved[index].astype(np.float64)
+
+        rows = [
+            (reference_at(step) - reference_at(-step)) / (2 * step.sum()) for step in np.diag(steps)
+        ]
+        regressors = np.array([*rows, reference[index]])
+        weighted = regressors * weight[index]
+        try:
+            factor = linalg.cho_factor(weighted @ regressors.T)
+        except linalg.LinAlgError:
+            raise UnusableError("the volume has too little structure to fit") from None
+        # Solved once here, each iteration's normal equations become seven dot products.
+        self._solver = table.pack(list(linalg.cho_solve(factor, np.eye(7)) @ weighted))
+        self._values = table.pack([weight[index]])
+        self._answer = np.zeros(7)
+
+    def fit(self, volume: Volume, start: Floats) -> Fit:
+        matrix, settled = start, False
+        for _ in range(MAX_ITERATIONS):
+            self._move(volume, matrix)
+            table.gather(self._moved, self._voxels, self._values.reshape(-1))
+            _dot_rows(self._solver, self._values, self._answer)
+            brightness = self._answer[6]
+            if not (brightness > 0 and np.abs(self._answer[:6]).max() < 45 * brightness):
+                break
+            step = self._answer[:6] / -brightness
+            matrix = matrix @ self._matrix(step)
+            if settled := bool((np.abs(step) < self._tolerance).all()):
+                break
+        return self._judge.judge(volume, matrix, settled)
+
+    def _matrix(self, parameters: Floats) -> Floats:
+        return self._frame @ to_matrix(parameters, np.zeros(3)) @ self._unframe
+
+    def _move(self, volume: Volume, matrix: Floats) -> None:
+        self._resampler.resample(volume, self._grid.in_voxels(matrix), self._moved)
+
+
+def _default_weights(reference: Volume) -> Volume:
+    """The reference, blurred; zero where that is faint, and in the outer 5% of each face."""
+    weight = ndimage.gaussian_filter(np.abs(reference), 3.0, mode="constant")
+    weight /= weight.max()
+    weight[weight < 0.025] = 0
+    for axis, size in enumerate(weight.shape):
+        edge = int(0.05 * size + 0.5)
+        planes = np.moveaxis(weight, axis, 0)
+        planes[:edge] = planes[size - edge :] = 0
+    return weight
+
+
+@kernel(VOID, array("float32", 3), array("float32", 3), array("float64", 1, written=True))
+def _dot_rows(rows: Volume, values: Volume, out: Floats) -> None:
+    """The dot product of each row of a table with a table of one row."""
+    out[:] = 0
+    for first in range(0, len(rows), 32):
+        for row in range(len(out)):
+            summed = splat(0)
+            for block in range(first, min(first + 32, len(rows))):
+                at = address(rows) + (block * len(out) + row) * 4 * LANES
+                summed = fma(load(at), load(address(values) + block * 4 * LANES), summed)
+            out[row] += total(summed)

@@ -1,0 +1,82 @@
+"""Turns pixels of any type into what the kernels take, and resamples them."""
+
+import numpy as np
+
+from rtreg.geometry.grid import Floats, Pixels, Shape, Volume
+from rtreg.resample.memory import new_volume
+from rtreg.resample.resampler import NO_LIMITS, Resampler
+
+# Squares and sums of larger numbers overflow float32; no scanner comes near.
+_LARGEST = 1e30
+# Some programs write NaN all around the head, so only a volume with next to nothing else is lost.
+_MAX_HOLE_SHARE = 0.95
+_NEIGHBOURS = np.vstack([np.eye(3, dtype=int), -np.eye(3, dtype=int)])
+
+
+class Intake:
+    """Holds one volume at a time, as finite float32 in memory that it reuses."""
+
+    def __init__(self, shape: Shape) -> None:
+        self.magnitude = new_volume(shape)
+        """The volume itself, or the modulus of a complex one."""
+        self.defect: str | None = None
+        """Why the volume cannot be fitted, if it cannot."""
+        self._limits = NO_LIMITS
+        self._is_complex = False
+        self._outputs: dict[bool, Pixels] = {}
+        self._parts: list[Volume] = []
+
+    def load(self, pixels: Pixels) -> None:
+        self._is_complex = np.iscomplexobj(pixels)
+        if self._is_complex:
+            self._parts = self._parts or [new_volume(pixels.shape) for _ in range(3)]
+            real, imaginary, _ = self._parts
+            holes = max(_convert(pixels.real, real)[2], _convert(pixels.imag, imaginary)[2])
+            np.hypot(real, imaginary, out=self.magnitude)
+            low, high = float(self.magnitude.min()), float(self.magnitude.max())
+        else:
+            low, high, holes = _convert(pixels, self.magnitude)
+        # Zero stays in range: it is what lies outside the volume.
+        self._limits = min(low, 0.0), max(high, 0.0)
+        self.defect = None
+        if holes > _MAX_HOLE_SHARE * pixels.size:
+            self.defect = f"{holes / pixels.size:.0%} of the voxels are NaN or infinite"
+        elif low == high:
+            self.defect = "the volume is all zero" if high == 0 else "the volume is constant"
+
+    def resample(self, resampler: Resampler, matrix: Floats, clip: bool) -> Pixels:
+        """The volume at matrix·v, as float32 or complex64, valid until the next call."""
+        if self._is_complex not in self._outputs:
+            dtype = np.complex64 if self._is_complex else np.float32
+            self._outputs[self._is_complex] = np.zeros(self.magnitude.shape, dtype, order="F")
+        out = self._outputs[self._is_complex]
+        if self._is_complex:
+            real, imaginary, moved = self._parts
+            for part, target in ((real, out.real), (imaginary, out.imag)):
+                resampler.resample(part, matrix, moved)
+                target[...] = moved
+        else:
+            limits = self._limits if clip else NO_LIMITS
+            resampler.resample(self.magnitude, matrix, out, limits=limits)
+        return out
+
+
+def _convert(pixels: Pixels, out: Volume) -> tuple[float, float, int]:
+    """Copy to float32. Returns the least and greatest value, and how many were no number."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        np.copyto(out, pixels, casting="unsafe")
+    low, high = float(pixels.min()), float(pixels.max())
+    if -_LARGEST < low <= high < _LARGEST:
+        return low, high, 0
+    holes = ~(np.abs(out) < _LARGEST)
+    _fill(out, holes)
+    return float(out.min()), float(out.max()), int(holes.sum())
+
+
+def _fill(volume: Volume, holes: Pixels) -> None:
+    """Give each hole the mean of its good neighbours, since a zero would pull on the fit."""
+    volume[holes] = 0
+    where = np.argwhere(holes)
+    around = np.clip(where + _NEIGHBOURS[:, None], 0, np.array(volume.shape) - 1)
+    index = tuple(np.moveaxis(around, -1, 0))
+    volume[holes] = volume[index].sum(axis=0) / np.maximum((~holes[index]).sum(axis=0), 1)

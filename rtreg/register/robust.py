@@ -1,0 +1,80 @@
+"""The default estimator: a robust fit, with remedies for spoiled slices and large jumps."""
+
+from functools import cached_property
+
+import numpy as np
+
+from rtreg.geometry.grid import Floats, Grid, Volume
+from rtreg.geometry.rigid import invert
+from rtreg.register.fit import Fit
+from rtreg.register.level import Level
+from rtreg.register.search import Search, merit
+from rtreg.resample.memory import new_volume
+from rtreg.resample.resampler import Resampler
+from rtreg.resample.team import Team
+
+# What is left after a step is a small part of that step.
+TOLERANCE_VOXELS = 0.02
+MAX_ITERATIONS = 12
+_SUSPECT_OUTLIERS = 0.4  # a slice with this share of outliers prompts a closer look
+_SPOILED_ENERGY = 6.0  # times the typical slice's squared residual
+_POORER = 0.95  # of the last good quality: below it, a search may find something better
+
+
+class Robust:
+    def __init__(
+        self, reference: Volume, grid: Grid, centre: Floats, weights: Volume | None, team: Team
+    ) -> None:
+        self._reference, self._grid, self._centre, self._team = reference, grid, centre, team
+        self._level = Level(reference, grid, centre, weights, team)
+        self._tolerance_mm = TOLERANCE_VOXELS * float(grid.voxel_mm.min())
+        self._usual_quality = 1.0
+        self._resampler = Resampler(team=team)
+        self._mended = new_volume(grid.shape)
+
+    @cached_property
+    def _search(self) -> Search:
+        return Search(self._reference, self._grid, self._centre, self._team)
+
+    def fit(self, volume: Volume, start: Floats) -> Fit:
+        fit = self._fit_from(volume, start)
+        if fit.doubt or fit.quality < _POORER * self._usual_quality:
+            other = self._fit_from(volume, self._search.find(volume, start))
+            fit = max(fit, other, key=lambda each: (each.doubt is None, merit(each)))
+        if not fit.doubt:
+            self._usual_quality = fit.quality
+        return fit
+
+    def _fit_from(self, volume: Volume, start: Floats) -> Fit:
+        fit = self._level.fit(volume, start, self._tolerance_mm, MAX_ITERATIONS)
+        if self._level.worst_slice(fit.matrix) < _SUSPECT_OUTLIERS:
+            return fit
+        good = self._mend(volume, fit.matrix)
+        if good.all():
+            return fit
+        return self._level.fit(self._mended, fit.matrix, self._tolerance_mm, MAX_ITERATIONS, good)
+
+    def _mend(self, volume: Volume, matrix: Floats) -> Floats:
+        """Replace spoiled slices by what the reference predicts. Returns 1 for each good slice.
+
+        Giving them no weight is not enough: interpolation and blur spread them to their neighbours.
+        """
+        predicted = self._mended
+        back = self._grid.in_voxels(invert(matrix))
+        self._resampler.resample(self._reference, back, predicted, hold=True)
+        pp, pv, vv = (
+            np.einsum("ijk,ijk->k", a, b, dtype=np.float64)
+            for a, b in ((predicted, predicted), (predicted, volume), (volume, volume))
+        )
+        with_head = pp > 0.1 * pp.max()
+        if not with_head.any():
+            return np.ones(len(pp))
+        gain = np.median(pv[with_head] / pp[with_head])
+        energy = vv - 2 * gain * pv + gain**2 * pp
+        good = energy <= _SPOILED_ENERGY * np.median(energy[with_head])
+        for k, keep in enumerate(good):
+            if keep:
+                predicted[:, :, k] = volume[:, :, k]
+            else:
+                predicted[:, :, k] *= gain
+        return np.asarray(good, dtype=np.float64)

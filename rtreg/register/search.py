@@ -1,0 +1,75 @@
+"""A coarse-to-fine search, for a head that has moved too far for the fit to follow."""
+
+import numpy as np
+
+from rtreg.geometry.grid import Floats, Grid, Volume
+from rtreg.geometry.rigid import to_matrix
+from rtreg.register.blur import Blur
+from rtreg.register.fit import MIN_OVERLAP, Fit, UnusableError
+from rtreg.register.level import Level
+from rtreg.resample.memory import new_volume
+from rtreg.resample.team import Team
+
+_MIN_ACROSS = 24  # an axis is halved while it has at least this many voxels
+_TURN_DEG = 15.0
+_SHIFT_MM = 12.0
+_CONVINCING = 0.97  # a start that ends with this quality makes the others needless
+
+
+class Search:
+    """A pyramid of the reference. It uses the whole head, whatever weights the fit has."""
+
+    def __init__(self, reference: Volume, grid: Grid, centre: Floats, team: Team) -> None:
+        self._grid, self._centre = grid, centre
+        self._levels: list[Level] = []
+        self._reducers: list[tuple[Blur, Volume]] = []
+        while any(wanted := _axes_to_halve(grid)):
+            i, j, k = (2 if halve else 1 for halve in wanted)
+            blur = Blur(grid.shape, (i, j, k), 1.0, team)
+            smaller = new_volume(blur.result.shape)
+            np.copyto(smaller, blur(reference))
+            reference, grid = smaller, Grid(smaller.shape, grid.affine @ blur.to_source)
+            try:
+                self._levels.append(Level(reference, grid, centre, None, team))
+            except UnusableError:
+                break
+            self._reducers.append((blur, new_volume(grid.shape)))
+
+    def find(self, volume: Volume, last: Floats) -> Floats:
+        """The most promising place from which to start a fit."""
+        if not self._levels:
+            return np.eye(4)
+        shift = self._grid.centre_of_mass(volume) - self._centre
+        pyramid = []
+        for blur, smaller in self._reducers:
+            np.copyto(smaller, blur(volume))
+            pyramid.append(volume := smaller)
+
+        around = np.vstack([np.eye(6), -np.eye(6)]) * np.repeat([_SHIFT_MM, _TURN_DEG], 3)
+        guesses = np.vstack([np.zeros(6), around]) + np.r_[shift, 0, 0, 0]
+        starts = [last, *(to_matrix(guess, self._centre) for guess in guesses), np.eye(4)]
+        fits = []
+        for start in starts:
+            for level, image in zip(self._levels[::-1], pyramid[::-1], strict=True):
+                fit = level.fit(image, start, 0.05 * level.grid.voxel_mm.min(), 12)
+                start = fit.matrix
+                if fit.quality < 0.5:
+                    break
+            fits.append(fit)
+            if merit(fit) > _CONVINCING:
+                break
+        return max(fits, key=merit).matrix
+
+
+def merit(fit: Fit) -> float:
+    """Quality, but a small part of the head matches too easily to count."""
+    return fit.quality if fit.overlap >= MIN_OVERLAP else fit.quality * fit.overlap
+
+
+def _axes_to_halve(grid: Grid) -> list[bool]:
+    """The long axes with fine voxels; none, once voxels are a fair part of a head."""
+    finest = float(grid.voxel_mm.min())
+    return [
+        size >= _MIN_ACROSS and mm < 1.6 * finest
+        for size, mm in zip(grid.shape, grid.voxel_mm.tolist(), strict=True)
+    ]

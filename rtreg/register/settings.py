@@ -1,0 +1,45 @@
+"""How a run is registered."""
+
+from dataclasses import dataclass
+
+from rtreg.errors import InputError
+from rtreg.geometry.grid import Grid
+from rtreg.resample import INTERPOLATIONS
+
+METHODS = ("robust", "classic")
+MIN_VOXELS_ACROSS = 5
+
+
+@dataclass(frozen=True)
+class Settings:
+    """`interp` and `clip` shape the aligned image only: the fit always resamples with heptic."""
+
+    method: str = METHODS[0]
+    interp: str = INTERPOLATIONS[0]
+    clip: bool = True
+    threads: int = 1
+
+    def __post_init__(self) -> None:
+        for kind, name, known in (
+            ("method", self.method, METHODS),
+            ("interpolation", self.interp, INTERPOLATIONS),
+        ):
+            if name not in known:
+                raise InputError(f"no {kind} is named {name!r}; use one of {', '.join(known)}")
+        if self.threads < 1:
+            raise InputError(f"cannot work with {self.threads} threads; give 1 or more")
+
+
+def require_fittable(grid: Grid) -> None:
+    if min(grid.shape) < MIN_VOXELS_ACROSS:
+        raise InputError(
+            f"a volume of shape {grid.shape} is too thin for a 3D fit; "
+            f"it needs at least {MIN_VOXELS_ACROSS} voxels along each axis"
+        )
+
+
+def require_volume(reference: int, count: int) -> None:
+    if not 0 <= reference < count:
+        raise InputError(
+            f"there is no volume {reference} to be the reference; give 0 to {count - 1}"
+        )

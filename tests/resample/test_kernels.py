@@ -1,0 +1,111 @@
+"""Each kernel against a plain numpy version."""
+
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import ndimage
+
+from rtreg.resample.fourier import shear_fourier
+from rtreg.resample.nearest import pick_nearest
+from rtreg.resample.polynomial import shear_columns, shear_rows, tap_polynomials
+from rtreg.resample.simd import LANES
+from tests.heads import pose
+
+GUARD = 12345.0
+sizes = st.sampled_from([1, 2, 3, 7, 8, 15, 16, 17, 33, 50])
+slopes = st.floats(-0.06, 0.06) | st.floats(-3, 3)
+
+
+def guarded(shape, fill):
+    """An array, and the larger one around it that shows any stray read or write."""
+    around = np.full(np.add(shape, (40, 2, 2)), fill, np.float32, order="F")
+    return around[20:-20, 1:-1, 1:-1], around
+
+
+def lagrange(source, axis, count, order, slopes, offset, hold):
+    shape = list(source.shape)
+    shape[axis] = count
+    index = list(np.indices(shape))
+    position = index[axis] + slopes[0] * index[1 - axis] + slopes[1] * index[2] + offset
+    whole = np.floor(position).astype(int)
+    nodes = range(-(order // 2), order // 2 + 2)
+    out = np.zeros(shape)
+    for node in nodes:
+        factors = [(position - whole - other) / (node - other) for other in nodes if other != node]
+        index[axis] = np.clip(whole + node, 0, source.shape[axis] - 1)
+        inside = hold | (index[axis] == whole + node)
+        out += np.prod(factors, axis=0) * source[tuple(index)] * inside
+    return out
+
+
+@pytest.mark.parametrize("order", [1, 3, 5, 7])
+@pytest.mark.parametrize("axis", [0, 1])
+@given(
+    shape=st.tuples(sizes, sizes, st.integers(1, 3)),
+    count=sizes,
+    slopes=st.tuples(slopes, slopes),
+    offset=st.floats(-6, 6) | st.floats(-80, 80) | st.sampled_from([1e11, -1e11]),
+    hold=st.booleans(),
+)
+def test_polynomial_shear(order, axis, shape, count, slopes, offset, hold):
+    source, _ = guarded(shape, np.nan)
+    source[:] = np.random.default_rng(0).uniform(-1, 1, shape)
+    expected = lagrange(source, axis, count, order, slopes, offset, hold).clip(-0.9, 0.8)
+    out, around = guarded(expected.shape, GUARD)
+    kernel = (shear_rows, shear_columns)[axis]
+    kernel(source, out, tap_polynomials(order), *slopes, offset, hold, -0.9, 0.8, 0, shape[2])
+    assert_allclose(out, expected, atol=3e-5)
+    assert (around == GUARD).sum() == around.size - out.size
+
+
+@pytest.mark.parametrize("axis", [0, 1])
+@given(st.tuples(slopes, slopes), st.floats(-9, 9) | st.just(1e10), st.integers(1, 5))
+def test_fourier_shear_moves_a_band_limited_line_exactly(axis, slopes, offset, across):
+    def lines(count, moved):
+        along, u, k = np.indices((count, across, 2))
+        at = along + moved * (slopes[0] * u + slopes[1] * k + offset)
+        values = np.exp(-((at - 18) ** 2) / 18) * np.cos(1.3 * at + u)
+        return np.asfortranarray(values.swapaxes(0, axis), np.float32)
+
+    expected = lines(45, True)
+    out = np.empty_like(expected)
+    shear_fourier(lines(37, False), out, axis, slopes, offset, range(2))
+    assert_allclose(out, expected, atol=1e-5)
+
+
+@given(st.tuples(sizes, sizes, sizes), st.integers(0, 1000))
+def test_nearest(shape, seed):
+    random = np.random.default_rng(seed)
+    source = np.asfortranarray(random.random(shape), np.float32)
+    matrix = pose(*random.uniform(-2, 2, 3), *random.uniform(-30, 30, 3))
+    out = np.empty_like(source)
+    pick_nearest(source, out, matrix)
+    assert_array_equal(out, ndimage.affine_transform(source, matrix, order=0, mode="grid-constant"))
+
+
+@pytest.mark.parametrize("features", ["", "+avx,+avx2,+fma"])
+def test_other_processors(features, tmp_path):
+    """The kernels and a whole fit, compiled for the baseline processor and for AVX2."""
+    from numba.core.codegen import get_host_cpu_features
+
+    if "+avx2" not in get_host_cpu_features():
+        features = ""
+    settings = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": features}
+    environment = os.environ | settings | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    wanted = "polynomial_shear or lanes or recovers_known_poses"
+    command = [sys.executable, "-m", "pytest", "-q", __file__, "tests/register", "-k", wanted]
+    result = subprocess.run(command, env=environment, capture_output=True, text=True)
+    assert result.returncode == 0, result.stdout
+
+
+def test_lanes_follow_the_processor():
+    from numba.core.codegen import get_host_cpu_features
+
+    features = os.environ.get("NUMBA_CPU_FEATURES", get_host_cpu_features())
+    assert (16 if "+avx512f" in features else 8) == LANES
