@@ -1,0 +1,174 @@
+"""NIfTI-1 and NIfTI-2, read and written a volume at a time."""
+
+import logging
+import math
+import zlib
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+from nibabel.filebasedimages import ImageFileError
+from nibabel.openers import ImageOpener
+from nibabel.spatialimages import HeaderDataError
+
+from rtreg.errors import InputError
+from rtreg.geometry.grid import Grid, Pixels
+
+_MILLIMETRES = {1: 1000.0, 3: 0.001}  # by the code of the unit: metres and microns
+_SECONDS = {16: 0.001, 24: 1e-6}  # milliseconds and microseconds
+_MAX_VOXELS = 2**30
+_DAMAGE = (OSError, EOFError, zlib.error)
+
+log = logging.getLogger(__name__)
+
+
+class NiftiReader:
+    """An open file. Reading in order is quickest, since a gzipped file can only be rewound."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        image = _load(path)
+        self.header = image.header
+        shape = (*image.shape, 1, 1)[: max(3, image.ndim)]
+        self._stored: np.dtype[Any] = image.get_data_dtype()
+        if self._stored.kind not in "iufc":
+            raise InputError(f"{path} holds colours, not numbers; give a greyscale image")
+        if sum(size > 1 for size in shape[3:]) > 1:
+            raise InputError(f"{path} has shape {shape}; give a file with one series of volumes")
+        if min(shape) < 1 or math.prod(shape[:3]) > _MAX_VOXELS:
+            raise InputError(f"{path} claims the shape {shape}; check that its header is whole")
+        self.count = math.prod(shape[3:])
+
+        units = int(self.header["xyzt_units"])
+        affine = np.array(image.affine)
+        affine[:3] *= _MILLIMETRES.get(units & 7, 1.0)
+        try:
+            self.grid = Grid.checked(shape[:3], affine)
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+        if not (self.header["sform_code"] or self.header["qform_code"]):
+            log.warning("%s states no orientation: taking it as LAS, so signs may be wrong", path)
+        # The header's float32 is read as the shortest decimal that it stands for.
+        step = float(str(self.header["pixdim"][4])) * _SECONDS.get(units & 56, 1.0)
+        self.tr_s = step if image.ndim > 3 and 0 < step < math.inf else None
+
+        self._slope, self._intercept = image.dataobj.slope, image.dataobj.inter
+        self._scaled = (self._slope, self._intercept) != (1, 0)
+        self.dtype = self._stored.newbyteorder("=")
+        """The type of what `read` returns."""
+        if self._scaled:
+            self.dtype = np.dtype(np.complex64 if self._stored.kind == "c" else np.float32)
+        self._offset = int(image.dataobj.offset)
+        try:
+            self._file = ImageOpener(image.file_map["image"].filename)
+        except OSError as error:
+            raise InputError(f"cannot open the voxels of {path}: {error}") from None
+
+    def read(self, index: int) -> Pixels:
+        """One volume, indexed [i, j, k], with its scale factors applied."""
+        pixels = np.empty(self.grid.shape, self._stored, order="F")
+        try:
+            self._file.seek(self._offset + index * pixels.nbytes)
+            whole = self._file.readinto(pixels.T.reshape(-1).view(np.uint8).data) == pixels.nbytes
+            if index == self.count - 1:
+                self._file.read(1)  # gzip only tests its checksum on reaching the end
+        except _DAMAGE:
+            whole = False
+        if not whole:
+            raise InputError(
+                f"{self.path} is cut short or damaged at volume {index} of {self.count}; "
+                "copy it again"
+            )
+        pixels = pixels.astype(self.dtype, copy=False)
+        if self._scaled:
+            pixels *= np.float32(self._slope)
+            pixels += np.float32(self._intercept)
+        return pixels
+
+    def close(self) -> None:
+        self._file.close()
+
+
+def _load(path: Path) -> Any:
+    if not path.is_file():
+        problem = "is a folder" if path.is_dir() else "does not exist"
+        raise InputError(f"{path} {problem}; give a NIfTI file (.nii or .nii.gz)")
+    try:
+        image = nib.load(path)
+    except PermissionError:
+        raise InputError(f"no permission to read {path}; check its owner and mode") from None
+    except (ImageFileError, HeaderDataError, ValueError, *_DAMAGE):
+        image = None
+    if not isinstance(image, nib.Nifti1Pair):
+        raise InputError(f"{path} is not a NIfTI file, or is damaged; give a .nii or .nii.gz")
+    return image
+
+
+def read_companion(path: Path, grid: Grid) -> Pixels:
+    """The first volume of a file that must lie on a run's grid, such as a reference or a mask."""
+    reader = NiftiReader(path)
+    try:
+        grid.require_same(reader.grid, str(path))
+        return reader.read(0)
+    finally:
+        reader.close()
+
+
+def new_header(grid: Grid, tr_s: float) -> Any:
+    """A NIfTI-2 header, which keeps the affine exactly and has no limit on a run's length."""
+    header = nib.Nifti2Header()
+    header.set_data_shape((*grid.shape, 1))
+    header.set_sform(grid.affine, "scanner")
+    header.set_qform(grid.affine, "scanner")
+    header.set_zooms((*grid.voxel_mm, tr_s))
+    header.set_xyzt_units("mm", "sec")
+    return header
+
+
+class NiftiWriter:
+    """An uncompressed series that grows as it is written, in any order, and is always readable."""
+
+    def __init__(self, path: Path, like: Any, grid: Grid, dtype: np.dtype[Any]) -> None:
+        kind = nib.Nifti2Header if isinstance(like, nib.Nifti2Header) else nib.Nifti1Header
+        self._header = kind.from_header(like).as_byteswapped("=")
+        self._header.extensions.clear()  # they describe the input's voxels, which are gone
+        self._header.set_data_dtype(dtype)
+        self._header.set_slope_inter(1, 0)
+        self._header["magic"] = kind.single_magic
+        self._header["vox_offset"] = self._offset = kind.single_vox_offset
+        self._shape, self._dtype = grid.shape, dtype
+        self._slice_bytes = grid.shape[0] * grid.shape[1] * dtype.itemsize
+        self._count = 0
+        self._file = path.open("x+b")
+        self._describe(0)
+
+    def write(self, index: int, pixels: Pixels, first_slice: int = 0) -> None:
+        """Write a volume, or some of its slices. What is never written reads as zeros."""
+        self.extend(index + 1)
+        self._file.seek(self._position(index, first_slice))
+        self._file.write(np.ascontiguousarray(pixels.T, dtype=self._dtype).data)
+        self._file.flush()
+
+    def read(self, index: int) -> Pixels:
+        self._file.seek(self._position(index))
+        data = self._file.read(self._slice_bytes * self._shape[2])
+        return np.frombuffer(data, self._dtype).reshape(self._shape, order="F")
+
+    def extend(self, count: int) -> None:
+        if count > self._count:
+            self._describe(count)
+
+    def close(self) -> None:
+        self._file.close()
+
+    def _describe(self, count: int) -> None:
+        self._file.truncate(self._position(count))
+        self._header["dim"] = 4, *self._shape, count, 1, 1, 1
+        self._file.seek(0)
+        self._file.write(self._header.binaryblock)
+        self._file.flush()
+        self._count = count
+
+    def _position(self, index: int, first_slice: int = 0) -> int:
+        return int(self._offset + (index * self._shape[2] + first_slice) * self._slice_bytes)
