@@ -1,0 +1,1 @@
+"""One adapter for each protocol. docs/protocol.md describes the native one."""

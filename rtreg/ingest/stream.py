@@ -1,0 +1,129 @@
+"""One sender's run on the native protocol: its window, its ring, and the replies it is owed."""
+
+import math
+import time
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from rtreg.errors import InputError
+from rtreg.geometry.grid import Pixels
+from rtreg.ingest import messages
+from rtreg.ingest.messages import RefusalError, SliceRequest, StartRequest, VolumeRequest
+from rtreg.ingest.ring import Ring
+from rtreg.live.events import End, Outcome, Slices
+from rtreg.live.hub import Hub
+from rtreg.quality.motion import Motion, to_fields
+
+_WINDOW_BYTES = 24 * 2**20  # leaves room for two rings in a container's 64 MB /dev/shm
+
+
+@dataclass(frozen=True)
+class Reply:
+    header: dict[str, Any]
+    pixels: bytes | None = None
+    answers: bool = False
+    """It is the answer to a request that holds a place in the window."""
+
+
+def answer(seq: int | None, outcome: Outcome) -> dict[str, Any]:
+    if isinstance(outcome, Exception):
+        code = getattr(outcome, "code", "invalid" if isinstance(outcome, InputError) else "server")
+        return {"type": "error", "seq": seq, "code": code, "message": str(outcome)}
+    return {"type": "ack", "seq": seq} | ({"warning": outcome} if outcome else {})
+
+
+class Stream:
+    """The run's thread only appends to `outbox`; all else belongs to the socket's thread."""
+
+    def __init__(
+        self,
+        hub: Hub,
+        peer: bytes,
+        request: StartRequest,
+        frames: list[memoryview],
+        wake: Callable[[], None],
+    ) -> None:
+        start = request.event(frames)
+        self.peer, self._request, self._wake = peer, request, wake
+        self._dtype = request.wire_dtype(request.dtype)
+        self._window = min(max(_WINDOW_BYTES // start.volume_bytes, 2), 16)
+        self.unanswered = 0
+        self.outbox: deque[Reply] = deque()
+        self.last_contact = time.monotonic()
+        self.ending = False
+        self.ended = False
+        self._ring = Ring(self._window, start.volume_bytes) if request.shm else None
+        try:
+            self._run = hub.start_run(start, self)
+        except BaseException:
+            self._remove_ring()
+            raise
+        self.id = self._run.id
+        terms: dict[str, Any] = {"window": self._window}
+        if ring := self._ring:
+            terms["shm"] = {"name": ring.name, "slots": ring.slots, "slot_bytes": ring.slot_bytes}
+        self.post(Reply(answer(request.seq, None) | terms))
+
+    def take(self, request: VolumeRequest, frames: list[memoryview]) -> None:
+        if self.unanswered >= self._window:
+            raise RefusalError(
+                "window",
+                f"{self._window} messages are still unanswered, so this one was not taken; "
+                "wait for an answer, then send it again",
+            )
+        ni, nj, nk = shape = self._request.shape
+        first = 0
+        if isinstance(request, SliceRequest):
+            if request.slice >= nk:
+                raise InputError(f"there is no slice {request.slice}; number them 0 to {nk - 1}")
+            first, shape = request.slice, (ni, nj, 1)
+        messages.require_frames(frames, 1 if request.slot is None else 0)
+        if request.slot is None:
+            frame = frames[0]
+        elif self._ring is None:
+            raise InputError("this run has no shared memory; start it with shm set to true")
+        elif request.slot >= self._ring.slots:
+            raise InputError(f"there is no slot {request.slot}; use 0 to {self._ring.slots - 1}")
+        else:
+            frame = self._ring.slot(request.slot, math.prod(shape) * self._dtype.itemsize)
+        pixels = messages.as_image(frame, self._dtype, shape)
+        self.unanswered += 1
+        self._run.submit(Slices(request.index, first, pixels, partial(self._done, request.seq)))
+
+    def end(self, seq: int | None, *, interrupted: bool, volumes: int | None = None) -> None:
+        """End the run after all that it was sent. Without a `seq`, nobody asked for it."""
+
+        def done(outcome: Outcome) -> None:
+            self._remove_ring()
+            if seq is not None:
+                self.post(Reply(answer(seq, outcome)))
+            self.ended = True
+            self._wake()
+
+        if not self.ending:
+            self.ending = True
+            self._run.submit(End(interrupted, volumes, done))
+
+    def post(self, reply: Reply) -> None:
+        self.outbox.append(reply)
+        self._wake()
+
+    def motion(self, motion: Motion) -> None:
+        if self._request.send_motion:
+            self.post(Reply({"type": "motion", **to_fields(motion)}))
+
+    def aligned(self, index: int, pixels: Pixels) -> None:
+        if self._request.send_aligned:
+            header = {"type": "aligned", "index": index, "dtype": pixels.dtype.name}
+            data = pixels.astype(self._request.wire_dtype(pixels.dtype.name), copy=False)
+            self.post(Reply(header, data.tobytes(order="F")))
+
+    def _done(self, seq: int, outcome: Outcome) -> None:
+        self.post(Reply(answer(seq, outcome), answers=True))
+
+    def _remove_ring(self) -> None:
+        if self._ring:
+            self._ring.remove()

@@ -1,0 +1,63 @@
+"""What every adapter turns its protocol into. Nothing after this knows the protocol."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from rtreg.geometry.grid import Grid, Pixels
+from rtreg.quality.motion import Motion
+
+
+@dataclass(frozen=True, eq=False)
+class Start:
+    grid: Grid
+    dtype: np.dtype[Any]
+    """In this machine's byte order."""
+    tr_s: float
+    slice_times_s: list[float] | None = None
+    name: str = ""
+    reference: int | Pixels = 0
+    weights: Pixels | None = None
+
+    @property
+    def volume_bytes(self) -> int:
+        return math.prod(self.grid.shape) * self.dtype.itemsize
+
+
+Outcome = Exception | str | None
+"""What came of an event: refused, taken with a warning, or simply taken."""
+
+
+@dataclass(frozen=True, eq=False)
+class Slices:
+    """A whole volume, or some of its slices. `pixels` must stay unchanged until `done`."""
+
+    index: int
+    first_slice: int
+    pixels: Pixels
+    """Indexed [i, j, k - first_slice]."""
+    done: Callable[[Outcome], None]
+
+    @property
+    def span(self) -> slice:
+        return slice(self.first_slice, self.first_slice + self.pixels.shape[2])
+
+
+@dataclass(frozen=True, eq=False)
+class End:
+    interrupted: bool
+    volumes: int | None
+    """How many the sender made, if it says, so that the loss of the last ones shows."""
+    done: Callable[[Outcome], None]
+
+
+class Listener(Protocol):
+    """An adapter's ear for results. It is called on the run's thread, and must not wait."""
+
+    def motion(self, motion: Motion) -> None: ...
+
+    def aligned(self, index: int, pixels: Pixels) -> None:
+        """`pixels` is only valid during the call."""

@@ -1,0 +1,94 @@
+"""Real rtreg processes, on ports of their own."""
+
+import json
+import re
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import httpx
+from websockets.sync.client import connect
+
+RTREG = [sys.executable, "-m", "rtreg"]
+
+
+def rtreg(*arguments, **options):
+    command = [*RTREG, *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True, timeout=200, **options)
+
+
+def assert_refused(result, *words):
+    """A non-zero exit, and one line that holds the given words."""
+    assert result.returncode != 0
+    assert len(result.stderr.splitlines()) == 1, result.stderr
+    for word in words:
+        assert word in result.stderr
+
+
+def eventually(condition, timeout_s=30):
+    deadline = time.monotonic() + timeout_s
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "the condition never came true"
+        time.sleep(0.03)
+    return value
+
+
+class Server:
+    def __init__(self, data_dir, *flags, command=(*RTREG, "serve"), **options):
+        self.data_dir = Path(data_dir)
+        self._command = [*map(str, command), "--data-dir", str(data_dir), *map(str, flags)]
+        self._options = options
+        self._log = tempfile.TemporaryFile("a+")  # noqa: SIM115
+        self._http = httpx.Client(trust_env=False, timeout=30)
+        self.port, self.endpoint = 0, "tcp://127.0.0.1:0"
+        self.start()
+
+    def start(self):
+        """Start, or start again on the same ports."""
+        command = [*self._command, "--port", str(self.port), "--ingest", self.endpoint]
+        self.process = subprocess.Popen(
+            command, stdout=subprocess.PIPE, stderr=self._log, text=True, **self._options
+        )
+        greeting = self.process.stdout.readline() + self.process.stdout.readline()
+        assert greeting, self.log
+        self.url, self.endpoint = re.findall(r"\w+://\S+", greeting)
+        self.port = int(self.url.rpartition(":")[2])
+        assert self.get("/healthz").status_code == 200
+
+    def stop(self, how=signal.SIGINT):
+        self.process.send_signal(how)
+        self.process.communicate(timeout=30)
+        return self.process.returncode
+
+    @property
+    def log(self):
+        self._log.seek(0)
+        return self._log.read()
+
+    def get(self, path, **options):
+        return self._http.get(self.url + path, **options)
+
+    def run(self, run_id):
+        return next(run for run in self.get("/api/runs").json() if run["id"] == run_id)
+
+    def motion(self, run_id):
+        return self.get(f"/api/runs/{run_id}/motion").raise_for_status().json()
+
+    def stream(self, query="", **options):
+        return connect(f"ws://127.0.0.1:{self.port}/api/stream?{query}", proxy=None, **options)
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        if self.process.returncode is None:
+            self.stop(signal.SIGKILL)
+        self._http.close()
+        self._log.close()
+
+
+def receive(socket, count):
+    return [json.loads(socket.recv(timeout=30)) for _ in range(count)]

@@ -1,0 +1,79 @@
+import resource
+import signal
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from rtreg import ServerError, align
+from tests.heads import AFFINE, client, series
+from tests.servers import Server, assert_refused, eventually, receive, rtreg
+
+ANY_PORTS = ("--port", 0, "--ingest", "tcp://127.0.0.1:0")
+
+
+def rings():
+    return set(Path("/dev/shm").glob("rtreg-*"))
+
+
+@pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+def test_runs_are_there_after_a_restart(own_server, how):
+    volumes, before = series("int16"), rings()
+    with client(own_server, dtype="int16", name="whole") as whole:
+        for index in range(5):
+            whole.send_volume(volumes[..., index])
+    records = own_server.motion(whole.run_id)
+    cut = client(own_server, shm=True, timeout_s=1)
+    cut.motion(cut.send_volume(volumes[..., 0]))
+
+    assert own_server.stop(how) == (-how if how == signal.SIGKILL else 0)
+    with pytest.raises(ServerError):
+        cut.close()
+    eventually(lambda: rings() <= before)
+    assert "Traceback" not in own_server.log
+
+    own_server.start()
+    listed = [(r["id"], r["state"], r["volumes"]) for r in own_server.get("/api/runs").json()]
+    assert listed == [(cut.run_id, "interrupted", 1), (whole.run_id, "finished", 5)]
+    assert own_server.motion(whole.run_id) == records
+    with own_server.stream("cursor=4") as socket:
+        assert [record["cursor"] for record in receive(socket, 2)] == [5, 6]
+    folder = own_server.data_dir / "runs" / whole.run_id
+    raw = nib.load(folder / "raw.nii")
+    assert_array_equal(raw.dataobj, volumes)
+    assert_array_equal(raw.affine, AFFINE)
+    registered = nib.load(folder / "registered.nii").dataobj
+    assert_array_equal(registered, np.rint(align(volumes, AFFINE)[0]))
+
+
+def test_a_directory_in_use_is_refused(server):
+    assert_refused(rtreg("serve", "--data-dir", server.data_dir, *ANY_PORTS), "another server")
+
+
+def test_a_later_format_is_refused_and_left_alone(tmp_path):
+    path = tmp_path / "rtreg.sqlite"
+    with closing(sqlite3.connect(path)) as database:
+        database.execute("PRAGMA user_version = 99")
+    before = path.read_bytes()
+    assert_refused(rtreg("serve", "--data-dir", tmp_path, *ANY_PORTS), "format 99", "upgrade")
+    assert path.read_bytes() == before
+
+
+def test_a_volume_that_cannot_be_stored_is_not_acknowledged(tmp_path, server):
+    def limit_files():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (2_000_000, 2_000_000))
+
+    # The shared server has filled the kernels' cache, which this one could not write.
+    with Server(tmp_path, preexec_fn=limit_files) as limited:
+        run = client(limited)
+        for index in range(12):
+            run.send_volume(series()[..., index % 5])
+        with pytest.raises(ServerError, match="cannot store"):
+            run.close()
+        eventually(lambda: limited.run(run.run_id)["state"] == "interrupted")
+        with client(limited) as short:
+            assert short.motion(short.send_volume(series()[..., 0])).status == "ok"
