@@ -1,0 +1,3 @@
+from rtreg.cli import main
+
+main()

@@ -1,0 +1,31 @@
+"""The list of commands."""
+
+from typing import Annotated
+
+import typer
+
+from rtreg import __version__
+from rtreg.cli.demo import demo
+from rtreg.cli.register import register
+from rtreg.cli.replay import replay
+from rtreg.cli.serve import serve
+from rtreg.cli.simulate import simulate
+
+app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
+for command in (demo, serve, replay, register, simulate):
+    app.command()(command)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"rtreg {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def rtreg(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Real-time head-motion registration for MRI scanner streams."""

@@ -1,0 +1,66 @@
+"""Options and output that several commands share."""
+
+import re
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Annotated, TypeVar
+
+import typer
+from rich.console import Console
+from rich.progress import track
+
+from rtreg.quality.motion import Motion
+from rtreg.register.settings import METHODS
+from rtreg.resample import INTERPOLATIONS
+
+T = TypeVar("T")
+
+Input = Annotated[Path, typer.Argument(metavar="INPUT", help="A NIfTI run: .nii or .nii.gz.")]
+Reference = Annotated[
+    str, typer.Option(metavar="N|FILE", help="A volume's number, or an image on the same grid.")
+]
+Weights = Annotated[
+    Path | None,
+    typer.Option(metavar="FILE", help="A mask or weights for the reference, on the same grid."),
+]
+Method = Annotated[str, typer.Option(metavar="NAME", help=f"The estimator: {', '.join(METHODS)}.")]
+Interp = Annotated[
+    str, typer.Option(metavar="NAME", help=f"For the aligned image: {', '.join(INTERPOLATIONS)}.")
+]
+Clip = Annotated[bool, typer.Option(help="Keep aligned volumes within the range of their input.")]
+Threads = Annotated[int, typer.Option(metavar="N", help="Cores to use on each run.")]
+Port = Annotated[int, typer.Option(min=0, max=65535, help="The dashboard's port; 0 picks one.")]
+Ingest = Annotated[str, typer.Option(metavar="ENDPOINT", help="Where senders connect.")]
+
+
+def parse_reference(text: str) -> int | Path:
+    return int(text) if re.fullmatch(r"\s*[-+]?\d+\s*", text) else Path(text)
+
+
+def progress(items: Iterable[T], total: int, description: str) -> Iterable[T]:
+    console = Console(stderr=True)
+    return track(items, description, total, console=console, disable=not console.is_terminal)
+
+
+class Summary:
+    """One line about a run."""
+
+    def __init__(self, motions: Iterable[Motion]) -> None:
+        self.measured = self._failed = 0
+        self._total_fd_mm = 0.0
+        self._first_failure = ""
+        for motion in motions:
+            if motion.fd_mm is None:
+                self._failed += 1
+                self._first_failure = self._first_failure or f"{motion.index}: {motion.reason}"
+            else:
+                self.measured += 1
+                self._total_fd_mm += motion.fd_mm
+
+    def __str__(self) -> str:
+        line = f"{self.measured + self._failed} volumes"
+        if self.measured > 1:
+            line += f", mean FD {self._total_fd_mm / (self.measured - 1):.3f} mm"
+        if self._failed:
+            line += f", {self._failed} FAILED (the first is volume {self._first_failure})"
+        return line

@@ -1,0 +1,45 @@
+import logging
+import threading
+from contextlib import ExitStack
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Annotated
+
+import typer
+
+from rtreg.cli.common import Ingest, Port
+from rtreg.cli.serve import DEFAULT_PORT, greet
+from rtreg.errors import ServerError
+from rtreg.register.settings import Settings
+
+log = logging.getLogger(__name__)
+
+
+def demo(
+    port: Port = DEFAULT_PORT,
+    ingest: Ingest = "tcp://127.0.0.1:0",
+    data_dir: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Keep the runs here, instead of nowhere.")
+    ] = None,
+) -> None:
+    """Run the server with a simulated scanner, and print the dashboard's address."""
+    from rtreg.server import run_server
+    from rtreg_sim.visit import scan_visit
+
+    def scanner(endpoint: str) -> None:
+        try:
+            scan_visit(endpoint)
+            log.info("the simulated visit is over; the dashboard stays up until Ctrl-C")
+        except ServerError:
+            return  # the server says why
+
+    def start(dashboard: str, endpoint: str) -> None:
+        greet(dashboard, endpoint)
+        threading.Thread(target=scanner, args=(endpoint,), daemon=True).start()
+
+    log.info("starting; the first time, compiling the kernels takes about half a minute")
+    with ExitStack() as stack:
+        folder = data_dir or Path(stack.enter_context(TemporaryDirectory(prefix="rtreg-demo-")))
+        run_server(
+            folder, "127.0.0.1", port, ingest, Settings(), allow_network=False, on_ready=start
+        )
