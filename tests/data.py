@@ -1,6 +1,7 @@
 """The real and known-motion runs that lie beside the checkout, and how a result is scored."""
 
 import csv
+from functools import cache
 from pathlib import Path
 
 import nibabel as nib
@@ -8,8 +9,11 @@ import numpy as np
 import pytest
 
 import rtreg
+from rtreg.geometry.grid import Grid
+from rtreg.geometry.rigid import to_parameters
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+REAL_RUNS = ("studyforrest", "multiband", "xa30")
 needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="the test data in ../shared is absent")
 
 
@@ -48,3 +52,29 @@ def run_error_mm(volumes, affine, truth, **options):
 def known_motion_error_mm(case, method):
     truth = load_matrices(DATA / "known-motion" / case / "truth.world.txt")
     return run_error_mm(*load_run(f"known-motion/{case}"), truth, method=method)
+
+
+@cache
+def beside_3dvolreg(name):
+    """How both estimators compare with 3dvolreg on a real run. Every fit must be ok."""
+    volumes, affine = load_run(f"bold/{name}")
+    reference = volumes[..., 0]
+    theirs = load_matrices(DATA / "bold" / name / "3dvolreg.world.txt")
+    centre = Grid.checked(reference.shape, affine).centre_of_mass(reference)
+    matrices, dvars, qualities = {}, {}, []
+    for method in ("classic", "robust"):
+        aligned, motions = rtreg.align(volumes, affine, method=method)
+        assert {motion.status for motion in motions} == {"ok"}
+        matrices[method] = [motion.matrix for motion in motions]
+        qualities += [motion.quality for motion in motions]
+        changes = np.diff(aligned[reference > reference.mean()].astype(float))
+        dvars[method] = np.sqrt((changes**2).mean(axis=0)).mean()
+    pairs = zip(matrices["classic"], theirs, strict=True)
+    apart = np.abs([to_parameters(a, centre) - to_parameters(b, centre) for a, b in pairs])
+    return {
+        "classic_mm": apart[:, :3].max(),
+        "classic_deg": apart[:, 3:].max(),
+        "robust_mm": errors_mm(matrices["robust"], theirs, reference, affine)[1:].mean(),
+        "dvars_ratio": dvars["robust"] / dvars["classic"],
+        "least_quality": min(qualities),
+    }

@@ -1,0 +1,41 @@
+"""Prints the tables of docs/performance.md. Run nothing else meanwhile."""
+
+import os
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import argparse
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from benchmarks import accuracy, figure, live, speed
+from tests.data import DATA
+
+PARTS = {
+    "speed": speed.registration,
+    "rotation": speed.rotation,
+    "known": accuracy.known_motion,
+    "fresh": accuracy.fresh,
+    "real": accuracy.real_runs,
+    "latency": live.latency,
+    "long": live.long_run,
+}
+FIGURE = Path(__file__).parents[1] / "docs" / "performance.png"
+
+parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; by default all")
+chosen = parser.parse_args().parts or list(PARTS)
+if unknown := set(chosen) - set(PARTS):
+    parser.error(f"no part is named {unknown.pop()}; use {', '.join(PARTS)}")
+
+results = {}
+for part in chosen:
+    if part in ("known", "real") and not DATA.is_dir():
+        print(f"Left out {part}: the test data in ../shared is absent.\n")
+        continue
+    with TemporaryDirectory() as folder:
+        for title, head, rows in PARTS[part](Path(folder), results):
+            lines = [f"| {' | '.join(row)} |" for row in [head, ["---"] * len(head), *rows]]
+            print(f"### {title}\n", *lines, "", sep="\n", flush=True)
+if results.keys() >= {"per_volume_ms", "errors_mm"}:
+    figure.draw(results, FIGURE)

@@ -1,0 +1,109 @@
+"""Time per volume, from file to file, and the time of one rotation."""
+
+import time
+from contextlib import closing
+from functools import partial
+
+import numpy as np
+from scipy import ndimage
+
+from benchmarks.peers import PEERS, run_peer
+from benchmarks.runs import SIZES, save, there_and_back, timing_run
+from rtreg.formats.nifti import NiftiReader
+from rtreg.geometry.grid import Grid
+from rtreg.geometry.rigid import to_matrix
+from rtreg.offline import register_file
+from rtreg.register.settings import Settings
+from rtreg.resample.resampler import Resampler
+from tests import data
+
+ROUNDS = 5
+SHORT, LONG = 2, 42
+
+
+def seconds(action):
+    began = time.perf_counter()
+    action()
+    return time.perf_counter() - began
+
+
+def run_rtreg(method, source, folder, threads):
+    options = {"reference": 0, "weights": None, "image": True, "overwrite": False}
+    with closing(NiftiReader(source)) as series:
+        for motion in register_file(series, folder, Settings(method, threads=threads), **options):
+            assert motion.status == "ok"
+
+
+def per_volume_ms(volumes, affine, folder, threads):
+    """By program, the median over interleaved rounds of what each further volume costs."""
+    files = [
+        save(folder / f"{count}.nii", volumes[..., there_and_back(volumes, count)], affine)
+        for count in (SHORT, LONG)
+    ]
+    programs = {peer: partial(run_peer, peer) for peer in PEERS}
+    programs |= {method: partial(run_rtreg, method) for method in ("classic", "robust")}
+    out = folder / "out"
+    out.mkdir(exist_ok=True)
+    times = {name: [] for name in programs}
+    for _ in range(ROUNDS):
+        for name, program in programs.items():
+            pair = []
+            for file in files:
+                pair.append(seconds(partial(program, file, out, threads)))
+                for result in out.iterdir():
+                    result.unlink()
+            times[name].append(1000 * (pair[1] - pair[0]) / (LONG - SHORT))
+    return {name: float(np.median(each)) for name, each in times.items()}
+
+
+def registration(folder, results):
+    runs = [(size, timing_run(size), 1) for size in SIZES]
+    runs.append((runs[-1][0] + ", two threads", runs[-1][1], 2))
+    if data.DATA.is_dir():
+        runs += [(name, data.load_run(f"bold/{name}"), 1) for name in data.REAL_RUNS]
+    times = {name: per_volume_ms(*run, folder, threads) for name, run, threads in runs}
+    results["per_volume_ms"] = times
+    rows = [
+        [
+            name,
+            *(f"{ms[peer]:.1f}" for peer in PEERS),
+            *(f"{ms[m]:.2f} ({ms['niimath'] / ms[m]:.1f}×)" for m in ("classic", "robust")),
+        ]
+        for name, ms in times.items()
+    ]
+    yield "Fit and resample: ms per volume", ["Run", *PEERS, "`classic`", "`robust`"], rows
+
+
+def rotation_ms(shape):
+    grid = Grid.checked(shape, np.diag([1.0, 1, 2, 1]))
+    source = np.asfortranarray(np.random.default_rng(0).random(shape, np.float32))
+    out, centre = np.empty_like(source), grid.centre_of_mass(source)
+    heptic, fourier = Resampler("heptic"), Resampler("fourier")
+    actions = {
+        "copies": lambda _: [np.copyto(out, source) for _ in range(4)],
+        "heptic": lambda matrix: heptic.resample(source, matrix, out),
+        "fourier": lambda matrix: fourier.resample(source, matrix, out),
+        "scipy": lambda matrix: ndimage.affine_transform(source.T, matrix, output=out.T, order=1),
+    }
+    times = {name: [] for name in actions}
+    # The axis of the turn decides the order of the shears, so several are timed.
+    for parameters in np.random.default_rng(0).uniform(-2, 2, (12, 6)):
+        matrix = grid.in_voxels(to_matrix(parameters, centre))
+        for name, action in actions.items():
+            repeats = 5 if name in ("copies", "heptic") else 1
+            times[name].append(
+                np.median([seconds(partial(action, matrix)) for _ in range(repeats)])
+            )
+    return {name: 1000 * np.mean(each) for name, each in times.items()}
+
+
+def rotation(folder, results):
+    rows = []
+    for shape in [(128, 128, 30), (256, 256, 124)]:
+        ms = rotation_ms(shape)
+        heptic = f"{ms['heptic']:.2f} ({ms['heptic'] / ms['copies']:.1f}× the copies)"
+        per_voxel = f"{1e6 * ms['heptic'] / np.prod(shape):.2f}"
+        others = (f"{ms[name]:.1f}" for name in ("fourier", "scipy"))
+        rows.append(["×".join(map(str, shape)), f"{ms['copies']:.2f}", heptic, per_voxel, *others])
+    head = ["Size", "Four copies", "Heptic", "Heptic, ns per voxel", "Fourier", "scipy, trilinear"]
+    yield "One rotation: ms", head, rows
