@@ -8,12 +8,14 @@ import nibabel as nib
 import numpy as np
 from nibabel.filebasedimages import ImageFileError
 from nibabel.spatialimages import HeaderDataError
+from numpy.typing import NDArray
 from scipy import ndimage
 
 from rtreg.errors import InputError
 from rtreg_sim.common import Floats, Image
 
 _BRAIN_HEIGHT_MM = 150
+_MM_PER_UNIT = {1: 1e3, 3: 1e-3}  # by NIfTI's codes for metres and micrometres
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,9 @@ def load_anatomy(path: Path) -> Anatomy:
     tissue = image > image.mean()
     if not tissue.any():
         raise InputError(f"{path} is blank; give an image of a head")
-    image /= np.median(image[tissue])
+    # Weighting by brightness keeps a wide, faint background from setting the scale.
+    values = image[tissue].astype(float)
+    image /= np.average(values, weights=values)
 
     # Detail finer than the acquisition's 1 mm sampling would alias in a way that no scanner does.
     spacing_mm = np.linalg.norm(affine[:3, :3], axis=0)
@@ -46,24 +50,24 @@ def load_anatomy(path: Path) -> Anatomy:
 def _read(path: Path) -> tuple[Image, Floats]:
     remedy = "give a 3D NIfTI image of a head"
     try:
-        file = nib.load(path)
+        file = nib.load(path, mmap=False)
         if not isinstance(file, nib.Nifti1Pair):
             raise InputError(f"{path} is not NIfTI; {remedy}")
         if len(file.shape) < 3 or min(file.shape[:3]) < 2 or np.prod(file.shape[3:]) != 1:
             raise InputError(f"{path} has shape {file.shape}; {remedy}")
         if file.get_data_dtype().kind not in "iuf":
             raise InputError(f"{path} holds colours or complex numbers; give a magnitude image")
-        image = np.array(file.dataobj, dtype=np.float32).reshape(file.shape[:3])
+        image = file.get_fdata(dtype=np.float32).reshape(file.shape[:3])
     except (ImageFileError, HeaderDataError, OSError, EOFError, zlib.error):
         raise InputError(f"{path} is damaged or is not an image; {remedy}") from None
     affine = np.array(file.affine, dtype=float)
-    affine[:3] *= {"meter": 1e3, "micron": 1e-3}.get(file.header.get_xyzt_units()[0], 1)
+    affine[:3] *= _MM_PER_UNIT.get(int(file.header["xyzt_units"]) % 8, 1)
     if not np.isfinite(affine).all() or abs(np.linalg.det(affine)) < 1e-6:
         raise InputError(f"{path} has no usable position in space; repair its sform or qform")
     return image, affine
 
 
-def _brain_centre(tissue: np.typing.NDArray[np.bool_], affine: Floats) -> Floats:
+def _brain_centre(tissue: NDArray[np.bool_], affine: Floats) -> Floats:
     """The middle of the top of the head, so that a long neck does not pull the slices down."""
     voxels = np.flatnonzero(tissue)
     indices = np.unravel_index(voxels[:: 1 + len(voxels) // 200_000], tissue.shape)

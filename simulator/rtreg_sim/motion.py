@@ -50,7 +50,7 @@ def plan_motion(scan: Scan) -> tuple[Course, int]:
             f"the motion has {len(poses)} rows, too few for {volumes} volumes; "
             "ask for fewer volumes, or leave their number out"
         )
-    return _through(np.arange(len(poses)) * scan.tr_s, poses), volumes
+    return _through(np.arange(len(poses), dtype=float) * scan.tr_s, poses), volumes
 
 
 def _preset(name: str, rng: np.random.Generator, volumes: int, tr_s: float) -> list[Course]:

@@ -56,10 +56,11 @@ def _person(rng: np.random.Generator) -> Space:
     axes = [np.arange(low, high + 1, STEP_MM, dtype=np.float32) for low, high in spans]
     shape = tuple(map(len, axes))
     x, y, z = (
-        axis * rng.uniform(1.01, 1.09) + 1.1 * ripples(rng, shape, 90) for axis in np.ix_(*axes)
+        axis * rng.uniform(1.01, 1.09) + 0.7 * ripples(rng, shape, 100) for axis in np.ix_(*axes)
     )
     # Most brains are twisted: the right frontal and the left occipital lobe reach further.
-    return Space(x + rng.uniform(1, 3) * ((y + 17) / 85) ** 3, y - rng.uniform(0, 0.04) * x, z)
+    bend, lead = rng.uniform(1, 3) * ((y + 17) / 85) ** 3, rng.uniform(0, 0.04) * x
+    return Space(*(axis.astype(np.float32) for axis in (x + bend, y - lead, z)))
 
 
 def _model(rng: np.random.Generator) -> dict[str, Image]:
@@ -156,7 +157,7 @@ def _deep_structures(rng: np.random.Generator, both: Space) -> dict[str, Image]:
 
 def _cleft(across: Image, below: Image, width_mm: float) -> Image:
     """Distance from a sheet of fluid that ends where `below` turns positive."""
-    return np.sqrt(across * across + np.maximum(below, 0) ** 2) - np.float32(width_mm / 2)
+    return np.asarray(np.sqrt(across * across + np.maximum(below, 0) ** 2) - width_mm / 2)
 
 
 def _render(field: dict[str, Image], tissue: _Contrast) -> Image:

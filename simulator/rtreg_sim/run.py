@@ -59,7 +59,7 @@ class SimulatedRun:
         self._centre_mm = self._centre_of_mass()
 
         index = np.arange(volumes)
-        self.truth = _frozen(self._motion_at(index * scan.tr_s))
+        self.truth = _frozen(self._motion_at(index.astype(float) * scan.tr_s))
         every = scan.spike_every
         self.spiked = _frozen(np.isin(index, index[every::every] if every else []))
         # The small addition keeps a volume that starts exactly on a boundary in the new block.
@@ -102,7 +102,7 @@ class SimulatedRun:
         if not image.any():
             raise InputError("the slices miss the anatomy; use a larger shape or voxel_mm")
         voxel = [np.average(axis, weights=image) for axis in np.indices(self.shape)]
-        return self.affine[:3] @ np.array([*voxel, 1])
+        return np.asarray(self.affine[:3] @ [*voxel, 1])
 
 
 def slice_truth(run: SimulatedRun, index: int) -> Floats:

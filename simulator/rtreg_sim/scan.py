@@ -91,8 +91,8 @@ class Scan:
             _check_choice(name, getattr(self, name), choices)
         for name, limits in _WHOLE_RANGES.items():
             self._store(name, _whole(name, getattr(self, name), *limits))
-        for name, limits in _RANGES.items():
-            self._store(name, _number(name, getattr(self, name), *limits))
+        for name, (low, high) in _RANGES.items():
+            self._store(name, _number(name, getattr(self, name), low, high))
         if self.volumes is not None:
             self._store("volumes", _whole("volumes", self.volumes, 1, 1_000_000))
         _check_choice("within_volume", self.within_volume, (True, False))

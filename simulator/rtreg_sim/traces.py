@@ -7,6 +7,7 @@ the recorded image. That image is taken to be axial, where FSL's axes point left
 import codecs
 import csv
 import math
+import re
 from pathlib import Path
 
 import numpy as np
@@ -76,7 +77,8 @@ def _rows(text: str) -> list[Row]:
 
 
 def _cells(line: str) -> list[str]:
-    if line.lstrip().startswith("#"):
+    # A spreadsheet's #REF! is a spoiled row, which must not vanish as a comment.
+    if re.match(r"\s*#+(\s|$)", line):
         return []
     for delimiter in "\t;,":
         if delimiter in line.strip():

@@ -1,0 +1,119 @@
+"""Noise, gain and artefacts, measured on a uniform ball; and the built-in head."""
+
+import nibabel as nib
+import numpy as np
+import pytest
+
+from rtreg.errors import InputError
+from rtreg_sim import Scan, simulate
+from tests.data import DATA, needs_data
+
+MIDDLE = np.s_[18:22, 18:22, 4:8]
+
+
+@pytest.fixture(scope="module")
+def scan_ball(tmp_path_factory):
+    radius_mm = 4 * np.linalg.norm(np.indices((48, 48, 48)) - 23.5, axis=0)
+    path = tmp_path_factory.mktemp("ball") / "ball.nii"
+    ball = np.clip((84 - radius_mm) / 4, 0, 1).astype(np.float32)
+    nib.Nifti1Image(ball, np.diag([4.0, 4, 4, 1])).to_filename(path)
+    base = {"shape": (40, 40, 12), "voxel_mm": (5, 5, 2), "motion": "still", "noise_percent": 0}
+    return lambda **settings: simulate(Scan(anatomy=path, **base | settings))
+
+
+def test_volumes_depend_only_on_seed_and_index(scan_ball):
+    settings = {"noise_percent": 2, "spike_every": 3, "motion": "restless"}
+    first, second = scan_ball(**settings), scan_ball(volumes=4, **settings)
+    second.volume(1)
+    assert first.volume(3).dtype == np.int16
+    assert np.array_equal(first.volume(3), second.volume(-1))
+    assert not np.array_equal(first.volume(0), scan_ball(seed=1, **settings).volume(0))
+    with pytest.raises(IndexError, match="0 to 3"):
+        second.volume(4)
+
+
+def test_noise_is_rician(scan_ball):
+    run = scan_ball(noise_percent=4)
+    clean, first, second = scan_ball().volume(0), run.volume(0), run.volume(1)
+    assert first[clean < 5].mean() == pytest.approx(40 * np.sqrt(np.pi / 2), rel=0.03)
+    assert (first - second)[clean > 900].std() == pytest.approx(40 * np.sqrt(2), rel=0.03)
+
+
+def test_coil_gain_stays_with_the_scanner(scan_ball):
+    motion = [[0] * 6, [0, 10, 0, 0, 0, 0]]
+    flat, run = scan_ball(motion=motion), scan_ball(motion=motion, coil_percent=30)
+    before, after = (run.volume(n)[20, 8:32, 6] / flat.volume(n)[20, 8:32, 6] for n in (0, 1))
+    assert after == pytest.approx(before, abs=0.003)
+    assert before[[0, 12]] == pytest.approx([1.16, 1], abs=0.02)
+
+
+def test_drift_and_bright_first_volumes(scan_ball):
+    drifting, bright = scan_ball(drift_percent=-4, volumes=5), scan_ball(bright_volumes=2)
+    steady = drifting.volume(0)[MIDDLE].mean()
+    assert steady == pytest.approx(1000, rel=0.05)
+    levels = [drifting.volume(n)[MIDDLE].mean() / steady for n in (2, 4)]
+    assert levels == pytest.approx([0.98, 0.96], abs=0.001)
+    levels = [bright.volume(n)[MIDDLE].mean() / steady for n in range(3)]
+    assert levels == pytest.approx([1.3, 1.075, 1], abs=0.015)
+
+
+def test_activation_is_occipital_and_moves_with_the_head(scan_ball):
+    motion = [[0] * 6] * 3 + [[10, 0, 0, 0, 0, 0]] * 2
+    rest, run = scan_ball(motion=motion), scan_ball(motion=motion, activation_percent=6, block_s=4)
+    assert run.active.tolist() == [False, False, True, True, False]
+    assert not rest.active.any()
+    change = [run.volume(n) - rest.volume(n) for n in range(1, 4)]
+    assert not change[0].any()
+    assert change[1][20, 7, 6] / rest.volume(2)[20, 7, 6] == pytest.approx(0.06, abs=0.002)
+    assert np.abs(change[1][:, 20:]).max() <= 1
+    assert np.abs(change[2][:-2] - change[1][2:]).max() <= 2
+
+
+def test_spikes_darken_two_slices_and_stripe_one(scan_ball):
+    run = scan_ball(spike_every=3, volumes=7)
+    assert np.flatnonzero(run.spiked).tolist() == [3, 6]
+    clean, spoiled = run.volume(0), run.volume(3)
+    assert np.array_equal(run.volume(2), clean)
+    assert (spoiled != clean).any(axis=(0, 1)).sum() == 3
+    assert (spoiled.sum(axis=(0, 1)) < 0.61 * clean.sum(axis=(0, 1))).sum() == 2
+    assert (spoiled[10:30, 10:30].std(axis=(0, 1)) > 150).sum() == 1
+
+
+def test_the_built_in_head_is_a_person_with_several_contrasts():
+    runs = [simulate(Scan(**one)) for one in ({}, {"contrast": "sbref"}, {"seed": 1})]
+    bold, sbref, other = (run.volume(0) for run in runs)
+    brain = bold > 500
+    assert 1.2e6 < brain.sum() * 3.4 * 3.4 * 3.8 < 1.8e6
+    assert np.median(bold[brain]) == pytest.approx(1000, rel=0.1)
+    assert np.array_equal(runs[0].affine, runs[1].affine)
+
+    def likeness(image):
+        return np.corrcoef(bold[bold > 750], image[bold > 750])[0, 1]
+
+    assert 0.85 < likeness(sbref) < 0.99
+    assert likeness(other) < 0.5
+    assert likeness(bold[::-1]) < 0.5
+
+
+@needs_data
+def test_the_slices_find_the_brain_of_a_real_t1():
+    volume = simulate(Scan(anatomy=DATA / "bold/studyforrest/T1w.nii.gz")).volume(0)
+    area = (volume > 300).sum(axis=(0, 1))
+    assert area[18] > 1500
+    assert area[-1] < 0.4 * area[18]
+
+
+@pytest.mark.parametrize(
+    ("image", "message"),
+    [
+        (np.zeros((4, 4, 4), np.int16), "blank"),
+        (np.ones((4, 4, 4, 2), np.int16), "has shape"),
+        (np.ones((4, 4, 4), np.complex64), "magnitude"),
+        (None, "not an image"),
+    ],
+)
+def test_unusable_anatomy_is_refused(tmp_path, image, message):
+    path = tmp_path / "head.nii"
+    path.write_bytes(b"text" if image is None else nib.Nifti1Image(image, np.eye(4)).to_bytes())
+    with pytest.raises(InputError, match=message):
+        simulate(Scan(anatomy=path))
