@@ -11,6 +11,9 @@ from rtreg.resample.polynomial import BEFORE, shear_rows
 from rtreg.resample.simd import LANES, fma, load, splat, store
 from rtreg.resample.team import Team
 
+# By step. An axis that is thinned needs more blur, or the voxels left out are lost to the fit.
+SIGMA_VOXELS = {1: 0.7, 2: 0.85}
+
 
 class Blur:
     """Blurs volumes of one shape, and keeps every `steps`-th voxel (1 or 2) along each axis.
@@ -18,7 +21,7 @@ class Blur:
     The voxels kept lie evenly about the centre, so a mirrored volume gives the mirrored result.
     """
 
-    def __init__(self, shape: Shape, steps: Shape, sigma: float, team: Team) -> None:
+    def __init__(self, shape: Shape, steps: Shape, team: Team) -> None:
         self._steps, self._team = steps, team
         counts = [math.ceil(size / step) for size, step in zip(shape, steps, strict=True)]
         first = (np.array(shape) - 1 - (np.array(counts) - 1) * steps) / 2
@@ -27,6 +30,7 @@ class Blur:
         self.to_source[:3, 3] = first
         # Six taps, from two voxels before; the sixth has no mirror image when one is central.
         distances = np.arange(-2, 4) - first[:, None]
+        sigma = np.array([[SIGMA_VOXELS[step]] for step in steps])
         weights = np.exp(-0.5 * (distances / sigma) ** 2) * (distances < 3)
         self._weights = (weights / weights.sum(axis=1, keepdims=True)).astype(np.float32)
         # Along i, the shear kernel does the work, with weights that ignore the shift.

@@ -64,7 +64,7 @@ class Classic:
         self._answer = np.zeros(7)
 
     def fit(self, volume: Volume, start: Floats) -> Fit:
-        matrix, settled = start, False
+        matrix, settled, last = start, False, np.zeros(6)
         for _ in range(MAX_ITERATIONS):
             self._move(volume, matrix)
             table.gather(self._moved, self._voxels, self._values.reshape(-1))
@@ -73,7 +73,10 @@ class Classic:
             if not (brightness > 0 and np.abs(self._answer[:6]).max() < 45 * brightness):
                 break
             step = self._answer[:6] / -brightness
-            matrix = matrix @ self._matrix(step)
+            # On an image sharper than its derivatives allow for, full steps swing to and fro.
+            if step @ last < -0.5 * (last @ last):
+                step /= 2
+            matrix, last = matrix @ self._matrix(step), step
             if settled := bool((np.abs(step) < self._tolerance).all()):
                 break
         return self._judge.judge(volume, matrix, settled)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from rtreg.geometry.grid import Floats
 
 # docs/methods.md gives the measurements that these two limits rest on.
-MIN_QUALITY = 0.75
+MIN_QUALITY = 0.8
 MIN_OVERLAP = 0.4
 
 

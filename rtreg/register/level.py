@@ -14,20 +14,20 @@ from rtreg.geometry.rigid import to_matrix
 from rtreg.register import table
 from rtreg.register.blur import Blur
 from rtreg.register.fit import Fit, UnusableError
-from rtreg.register.match import edge_correlation, neighbours
+from rtreg.register.match import Match, noise_level
 from rtreg.resample.memory import new_volume
 from rtreg.resample.resampler import Resampler
 from rtreg.resample.team import Team
 
-SIGMA_VOXELS = 0.75
 HEAD_THRESHOLD = 0.1  # of the 98th percentile
 CUTOFF = 3.0  # a residual of this many standard deviations counts half
 _MARGIN = 3  # voxels around the head, for the blur
 _BRIGHTNESS = 6  # the row that holds the reference; the six before it are its derivatives
+_UNKNOWNS = 15
 # On a smooth object a gain field can mimic a shift, and the ridge on its three slopes settles that
-# for the shift. The rest keeps the equations solvable for an image that is flat in some direction.
-_RIDGE = 1 + np.diag([1e-7] * 7 + [0.02] * 3 + [1e-7])
-_FLOOR = 1e-12 * np.eye(11)
+# for the shift. The rest keeps the equations solvable when some rows are alike or empty.
+_RIDGE = 1 + np.diag([1e-7] * 7 + [0.02] * 3 + [1e-5] * 5)
+_FLOOR = 1e-12 * np.eye(_UNKNOWNS)
 _DERIVATIVE = np.array([3, -32, 168, -672, 0, 672, -168, 32, -3]) / 840
 
 
@@ -42,14 +42,14 @@ class Level:
         self._resampler = Resampler(team=team)
 
         # Only the box around the head is ever resampled.
-        smooth = np.abs(Blur(grid.shape, (1, 1, 1), SIGMA_VOXELS, team)(reference))
+        smooth = np.abs(Blur(grid.shape, (1, 1, 1), team)(reference))
         bright = float(np.percentile(smooth, 98)) or float(smooth.max())
         head = smooth > HEAD_THRESHOLD * bright
         box = _bounding_box(head if weights is None else head & (weights > 0))
         self._from_box = np.eye(4)
         self._from_box[:3, 3] = [side.start for side in box]
         self._moved = new_volume(reference[box].shape)
-        self._blur = Blur(self._moved.shape, _steps(grid), SIGMA_VOXELS, team)
+        self._blur = Blur(self._moved.shape, _steps(grid), team)
 
         def blurred(image: Volume) -> Volume:
             np.copyto(self._moved, image)
@@ -62,8 +62,7 @@ class Level:
         chosen = (np.abs(blurred(scaled)) > HEAD_THRESHOLD) & (prior > 0)
         index = tuple(np.nonzero(chosen.T)[::-1])
         self._voxels = np.stack(index, axis=1).astype(np.uint32)
-        self._neighbours = neighbours(chosen.shape, index)
-        self._expected = blurred(scaled)[index]
+        expected = blurred(scaled)[index]
 
         to_grid = self._from_box @ self._blur.to_source
         voxels = to_grid[:3, :3] @ np.stack(index) + to_grid[:3, 3:]
@@ -75,6 +74,7 @@ class Level:
         )
         if self._full < 20:
             raise UnusableError("too little of the head lies clear of the volume's faces")
+        self._match = Match(index, expected, noise_level(scaled))
 
         # Turns are scaled to the movement that they cause, so all six unknowns are in mm.
         offsets = grid.affine[:3, :3] @ voxels + (grid.affine[:3, 3] - centre)[:, None]
@@ -85,12 +85,15 @@ class Level:
             for axis in range(3)
         ]
         gradient = grid.inverse[:3, :3].T @ np.stack(slopes)
-        gain_field = [self._expected, *(self._expected * arms)]
-        constant = np.ones_like(self._expected)
+        gain_field = [expected, *(expected * arms)]
+        # Another contrast is a curve through the intensities, and some difference in sharpness.
+        bent = np.sqrt(np.abs(scaled)), scaled**2, ndimage.laplace(scaled, mode="nearest")
+        contrast = [np.ones_like(expected), expected**2, *(blurred(each)[index] for each in bent)]
         turns = np.cross(arms, gradient, axis=0)
-        self._table = table.pack([*gradient, *turns, *gain_field, constant, 0 * constant])
-        self._gram = np.zeros((12, 12))
-        self._solution = np.zeros(11, np.float32)
+        self._table = table.pack([*gradient, *turns, *gain_field, *contrast, 0 * expected])
+        self._gram = np.zeros((_UNKNOWNS + 1, _UNKNOWNS + 1))
+        self._solution = np.zeros(_UNKNOWNS, np.float32)
+        self._gain = 1.0
 
     def fit(
         self,
@@ -147,11 +150,11 @@ class Level:
         self._resampler.resample(volume, in_voxels @ self._from_box, self._moved, hold=True)
         table.gather(self._blur(self._moved), self._voxels, self._values.reshape(-1))
         in_view = table.weigh_faces(self._points, prior, in_voxels, self._shape, self._weights)
+        self._gain = table.enter_data(self._values, self._weights, _BRIGHTNESS, self._table)
         return in_view / self._full
 
     def _solve(self, passes: int) -> Floats | None:
         """The step that brings the sampled volume onto the reference, if there is one."""
-        table.enter_data(self._values, self._weights, _BRIGHTNESS, self._table)
         self._solution[:6] = 0
         for _ in range(passes):
             noise = table.residual_scale(self._table, self._weights, self._solution, self._squares)
@@ -160,14 +163,12 @@ class Level:
             )
             if not self._gram[0, 0] > 0 or not np.isfinite(self._gram).all():
                 return None
-            normal = self._gram[:11, :11] * _RIDGE + _FLOOR
-            self._solution[:] = np.linalg.solve(normal, self._gram[:11, 11])
-        contrast = min(max(1 + float(self._solution[_BRIGHTNESS]), 0.7), 1.5)
-        return self._solution[:6].astype(np.float64) / -contrast
+            normal = self._gram[:-1, :-1] * _RIDGE + _FLOOR
+            self._solution[:] = np.linalg.solve(normal, self._gram[:-1, -1])
+        return -self._solution[:6].astype(np.float64)
 
     def _quality(self) -> float:
-        values, weights = self._values.reshape(-1), self._weights.reshape(-1)
-        return edge_correlation(values, self._expected, weights, self._neighbours)
+        return self._match.quality(self._values.reshape(-1), self._gain, self._weights.reshape(-1))
 
 
 def _bounding_box(mask: Pixels) -> tuple[slice, ...]:

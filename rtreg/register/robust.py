@@ -8,7 +8,7 @@ from rtreg.geometry.grid import Floats, Grid, Volume
 from rtreg.geometry.rigid import invert
 from rtreg.register.fit import Fit
 from rtreg.register.level import Level
-from rtreg.register.search import Search, merit
+from rtreg.register.search import Search
 from rtreg.resample.memory import new_volume
 from rtreg.resample.resampler import Resampler
 from rtreg.resample.team import Team
@@ -16,7 +16,8 @@ from rtreg.resample.team import Team
 # What is left after a step is a small part of that step.
 TOLERANCE_VOXELS = 0.02
 MAX_ITERATIONS = 12
-_SUSPECT_OUTLIERS = 0.4  # a slice with this share of outliers prompts a closer look
+_SUSPECT_OUTLIERS = 0.3  # a slice with this share of outliers prompts a closer look
+_SUSPECT_MISMATCH = 3.0  # so does this many times the last good volume's mismatch
 _SPOILED_ENERGY = 6.0  # times the typical slice's squared residual
 _POORER = 0.95  # of the last good quality: below it, a search may find something better
 
@@ -40,14 +41,16 @@ class Robust:
         fit = self._fit_from(volume, start)
         if fit.doubt or fit.quality < _POORER * self._usual_quality:
             other = self._fit_from(volume, self._search.find(volume, start))
-            fit = max(fit, other, key=lambda each: (each.doubt is None, merit(each)))
+            fit = max(fit, other, key=lambda each: (each.doubt is None, each.quality))
         if not fit.doubt:
             self._usual_quality = fit.quality
         return fit
 
     def _fit_from(self, volume: Volume, start: Floats) -> Fit:
         fit = self._level.fit(volume, start, self._tolerance_mm, MAX_ITERATIONS)
-        if self._level.worst_slice(fit.matrix) < _SUSPECT_OUTLIERS:
+        # A few spoiled slices stand out from the others. Many show as a worse match.
+        as_usual = 1 - fit.quality <= _SUSPECT_MISMATCH * (1 - self._usual_quality) + 1e-3
+        if as_usual and self._level.worst_slice(fit.matrix) < _SUSPECT_OUTLIERS:
             return fit
         good = self._mend(volume, fit.matrix)
         if good.all():

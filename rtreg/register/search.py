@@ -25,7 +25,7 @@ class Search:
         self._reducers: list[tuple[Blur, Volume]] = []
         while any(wanted := _axes_to_halve(grid)):
             i, j, k = (2 if halve else 1 for halve in wanted)
-            blur = Blur(grid.shape, (i, j, k), 1.0, team)
+            blur = Blur(grid.shape, (i, j, k), team)
             smaller = new_volume(blur.result.shape)
             np.copyto(smaller, blur(reference))
             reference, grid = smaller, Grid(smaller.shape, grid.affine @ blur.to_source)
@@ -56,12 +56,12 @@ class Search:
                 if fit.quality < 0.5:
                     break
             fits.append(fit)
-            if merit(fit) > _CONVINCING:
+            if _merit(fit) > _CONVINCING:
                 break
-        return max(fits, key=merit).matrix
+        return max(fits, key=_merit).matrix
 
 
-def merit(fit: Fit) -> float:
+def _merit(fit: Fit) -> float:
     """Quality, but a small part of the head matches too easily to count."""
     return fit.quality if fit.overlap >= MIN_OVERLAP else fit.quality * fit.overlap
 

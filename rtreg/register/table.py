@@ -78,19 +78,20 @@ def gather(volume: Volume, voxels: Indices, values: Volume) -> None:
         values[n] = volume[voxels[n, 0], voxels[n, 1], voxels[n, 2]]
 
 
-@kernel(VOID, array("float32", 3), array("float32", 3), INT, array("float32", 3, written=True))
-def enter_data(values: Volume, weights: Volume, model: int, table: Volume) -> None:
-    """Make the last row the values, scaled to the brightness of row `model`, less that row."""
+@kernel(FLOAT, array("float32", 3), array("float32", 3), INT, array("float32", 3, written=True))
+def enter_data(values: Volume, weights: Volume, model: int, table: Volume) -> float:
+    """Make the last row gain·values − row `model`. Returns the gain, which evens out brightness."""
     theirs, ours = splat(0), splat(0)
     for block in range(len(table)):
         weight, value = load(_row(weights, block, 0)), load(_row(values, block, 0))
         expected = load(_row(table, block, model))
         theirs = fma(weight, clamp(value, splat(0) - value, splat(np.inf)), theirs)
         ours = fma(weight, clamp(expected, splat(0) - expected, splat(np.inf)), ours)
-    gain = splat(total(ours) / total(theirs))
+    gain = total(ours) / total(theirs)
     for block in range(len(table)):
-        difference = gain * load(_row(values, block, 0)) - load(_row(table, block, model))
+        difference = splat(gain) * load(_row(values, block, 0)) - load(_row(table, block, model))
         store(_row(table, block, table.shape[1] - 1), difference)
+    return float(gain)
 
 
 @helper
