@@ -64,7 +64,7 @@ def _read(path: Path) -> tuple[Image, Floats]:
     affine[:3] *= _MM_PER_UNIT.get(int(file.header["xyzt_units"]) % 8, 1)
     if not np.isfinite(affine).all() or abs(np.linalg.det(affine)) < 1e-6:
         raise InputError(f"{path} has no usable position in space; repair its sform or qform")
-    return image, affine
+    return np.asarray(image, dtype=np.float32), affine
 
 
 def _brain_centre(tissue: NDArray[np.bool_], affine: Floats) -> Floats:
