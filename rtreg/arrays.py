@@ -6,9 +6,10 @@ from numpy.typing import ArrayLike
 from rtreg.geometry.grid import Grid, Pixels, as_pixels
 from rtreg.geometry.rigid import as_rigid, invert
 from rtreg.quality.motion import Motion
+from rtreg.quality.recorded import track
 from rtreg.quality.tracker import Tracker
-from rtreg.register.intake import Intake
 from rtreg.register.settings import Settings
+from rtreg.register.slot import Slot
 from rtreg.resample.resampler import Resampler
 from rtreg.resample.team import Team
 
@@ -52,11 +53,11 @@ def align(
 
     dtype = np.complex64 if np.iscomplexobj(volumes) else np.float32
     aligned = np.empty(volumes.shape, dtype, order="F")
-    motions = []
-    for index in range(volumes.shape[3]):
-        motions.append(tracker.measure(index, volumes[..., index]))
-        aligned[..., index] = tracker.aligned()
-    return aligned, motions
+
+    def keep(index: int, volume: Pixels) -> None:
+        aligned[..., index] = volume
+
+    return aligned, list(track(tracker, volumes.shape[3], lambda n: volumes[..., n], keep, threads))
 
 
 def move(
@@ -84,6 +85,7 @@ def move(
     pixels = as_pixels(volume, "the volume", 3)
     grid = Grid.checked(pixels.shape, affine)
     back = grid.in_voxels(invert(as_rigid(matrix)))
-    intake = Intake(grid.shape)
-    intake.load(pixels)
-    return intake.resample(Resampler(settings.interp, Team(settings.threads)), back, settings.clip)
+    slot = Slot(grid.shape, Resampler(settings.interp, Team(settings.threads)), settings.clip)
+    slot.load(pixels)
+    slot.matrix = back
+    return slot.resample()

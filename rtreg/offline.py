@@ -14,6 +14,7 @@ from rtreg.errors import InputError
 from rtreg.formats.motion_table import TABLE_HEADER, matrix_row, table_row
 from rtreg.formats.nifti import NiftiReader, NiftiWriter, read_companion
 from rtreg.quality.motion import Motion
+from rtreg.quality.recorded import track
 from rtreg.quality.tracker import Tracker
 from rtreg.register.settings import Settings
 
@@ -46,13 +47,13 @@ def register_file(
         writer = NiftiWriter(folder / IMAGE, series.header, grid, dtype) if image else None
         if writer:
             files.enter_context(closing(writer))
+            writer.extend(series.count)
         table.write(TABLE_HEADER)
-        for index in range(series.count):
-            motion = tracker.measure(index, series.read(index))
+        write = writer.write if writer else None
+        motions = track(tracker, series.count, series.read, write, settings.threads)
+        for motion in files.enter_context(closing(motions)):
             table.write(table_row(motion))
             matrices.write(matrix_row(motion))
-            if writer:
-                writer.write(index, tracker.aligned())
             yield motion
         summary = {
             "format_version": FORMAT_VERSION,

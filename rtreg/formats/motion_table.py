@@ -18,4 +18,4 @@ def matrix_row(motion: Motion) -> str:
     """A line of motion.world.txt: H row by row, or 16 times nan."""
     if motion.matrix is None:
         return " ".join(["nan"] * 16) + "\n"
-    return " ".join(f"{value:.10f}" for value in motion.matrix.ravel()) + "\n"
+    return " ".join(f"{value:.10f}" for value in motion.matrix.ravel().tolist()) + "\n"

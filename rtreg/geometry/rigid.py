@@ -21,32 +21,35 @@ PARAMETERS = ("x_mm", "y_mm", "z_mm", "rx_deg", "ry_deg", "rz_deg")
 
 def to_matrix(parameters: ArrayLike, centre: Floats) -> Floats:
     """H, from six parameters and the centre of rotation."""
-    values = np.asarray(parameters, dtype=np.float64)
-    a, b, c = np.radians(values[3:]).tolist()
-    sa, ca, sb, cb, sc, cc = (f(angle) for angle in (a, b, c) for f in (math.sin, math.cos))
-    matrix = np.array(
-        [
-            [cc * cb, cc * sb * sa - sc * ca, cc * sb * ca + sc * sa, 0.0],
-            [sc * cb, sc * sb * sa + cc * ca, sc * sb * ca - cc * sa, 0.0],
-            [-sb, cb * sa, cb * ca, 0.0],
-            [0.0, 0.0, 0.0, 1.0],
-        ]
-    )
-    matrix[:3, 3] = centre + values[:3] - matrix[:3, :3] @ centre
-    return matrix
+    values = np.asarray(parameters, dtype=np.float64).tolist()
+    a, b, c = map(math.radians, values[3:])
+    sa, sb, sc = math.sin(a), math.sin(b), math.sin(c)
+    ca, cb, cc = math.cos(a), math.cos(b), math.cos(c)
+    rows = [
+        [cc * cb, cc * sb * sa - sc * ca, cc * sb * ca + sc * sa],
+        [sc * cb, sc * sb * sa + cc * ca, sc * sb * ca - cc * sa],
+        [-sb, cb * sa, cb * ca],
+    ]
+    x, y, z = point = centre.tolist()
+    for axis, row in enumerate(rows):
+        row.append(point[axis] + values[axis] - (row[0] * x + row[1] * y + row[2] * z))
+    return np.array([*rows, [0.0, 0.0, 0.0, 1.0]])
 
 
 def to_parameters(matrix: Floats, centre: Floats) -> Floats:
     """The six parameters of H about a centre. At ry = ±90°, rz is taken as zero."""
-    r = matrix[:3, :3]
-    cos_y = math.hypot(r[0, 0], r[1, 0])
+    r, (x, y, z) = matrix.tolist(), centre.tolist()
+    cos_y = math.hypot(r[0][0], r[1][0])
     if cos_y > 1e-8:
-        about_x, about_z = math.atan2(r[2, 1], r[2, 2]), math.atan2(r[1, 0], r[0, 0])
+        about_x, about_z = math.atan2(r[2][1], r[2][2]), math.atan2(r[1][0], r[0][0])
     else:
-        about_x, about_z = math.atan2(-r[1, 2], r[1, 1]), 0.0
-    turns = np.degrees([about_x, math.atan2(-r[2, 0], cos_y), about_z])
+        about_x, about_z = math.atan2(-r[1][2], r[1][1]), 0.0
+    turns = map(math.degrees, (about_x, math.atan2(-r[2][0], cos_y), about_z))
+    shifts = [
+        a * x + b * y + c * z + d - at for (a, b, c, d), at in zip(r, (x, y, z), strict=False)
+    ]
     # Adding zero turns -0.0 into 0.0, which reads better in a table.
-    return np.concatenate([r @ centre + matrix[:3, 3] - centre, turns]) + 0.0
+    return np.array([*shifts, *turns]) + 0.0
 
 
 def invert(matrix: Floats) -> Floats:

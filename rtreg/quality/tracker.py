@@ -11,10 +11,10 @@ from rtreg.quality.displacement import framewise_displacement
 from rtreg.quality.motion import Motion
 from rtreg.register.classic import Classic
 from rtreg.register.fit import Fit, UnusableError
-from rtreg.register.intake import Intake
 from rtreg.register.match import looks_like_noise
 from rtreg.register.robust import Robust
 from rtreg.register.settings import Settings, require_fittable, require_volume
+from rtreg.register.slot import Slot
 from rtreg.resample.resampler import Resampler
 from rtreg.resample.team import Team
 
@@ -29,13 +29,11 @@ class Tracker:
         self._grid, self._settings = grid, settings
         self._weights = None if weights is None else _checked_weights(weights)
         self._team = Team(settings.threads)
-        self._resampler = Resampler(settings.interp, self._team)
-        self._intake = Intake(grid.shape)
+        self._slot = self.new_slot(self._team)
         self._estimator: Robust | Classic | None = None
         self._rejected: dict[int, str] = {}
         self._last_matrix = np.eye(4)
         self._last_parameters: Floats | None = None
-        self._correction = np.eye(4)
         self.reference_index: int | None = None
         self.centre = np.zeros(3)
         """The reference's centre of mass, about which the six parameters turn."""
@@ -69,17 +67,23 @@ class Tracker:
             if self.offer_reference(index, read(index)):
                 return
 
+    def new_slot(self, team: Team | None = None) -> Slot:
+        """Room for one more volume, so that other threads can load and resample beside the fit."""
+        return Slot(self._grid.shape, Resampler(self._settings.interp, team), self._settings.clip)
+
     def measure(self, index: int, pixels: Pixels) -> Motion:
-        """Fit a volume, starting from the last one that fitted."""
-        self._intake.load(pixels)
-        self._correction = np.eye(4)
-        defect = self._rejected.pop(index, None) or self._intake.defect
+        self._slot.load(pixels)
+        return self.fit(index, self._slot)
+
+    def fit(self, index: int, slot: Slot) -> Motion:
+        """Fit a loaded volume, starting from the last one that fitted."""
+        defect = self._rejected.pop(index, None) or slot.defect
         if defect or self._estimator is None:
             return Motion(index=index, status="failed", reason=defect or "the run has no reference")
         if index == self.reference_index:
             fit = Fit(np.eye(4), settled=True, quality=1.0, overlap=1.0)
         else:
-            fit = self._estimator.fit(self._intake.magnitude, self._last_matrix)
+            fit = self._estimator.fit(slot.magnitude, self._last_matrix)
         if fit.doubt:
             return Motion(index=index, status="failed", reason=fit.doubt, quality=fit.quality)
 
@@ -87,7 +91,7 @@ class Tracker:
         before = parameters if self._last_parameters is None else self._last_parameters
         self._last_matrix, self._last_parameters = fit.matrix, parameters
         if index != self.reference_index:
-            self._correction = self._grid.in_voxels(fit.matrix)
+            slot.matrix = self._grid.in_voxels(fit.matrix)
         return Motion(
             index=index,
             status="ok",
@@ -102,19 +106,19 @@ class Tracker:
 
         It is float32 or complex64, and is overwritten by the next call.
         """
-        return self._intake.resample(self._resampler, self._correction, self._settings.clip)
+        return self._slot.resample()
 
     def _prepare(self, pixels: Pixels) -> None:
-        intake = Intake(self._grid.shape)
-        intake.load(pixels)
-        if intake.defect:
-            raise UnusableError(intake.defect)
-        if looks_like_noise(intake.magnitude):
+        slot = self.new_slot()
+        slot.load(pixels)
+        if slot.defect:
+            raise UnusableError(slot.defect)
+        if looks_like_noise(slot.magnitude):
             raise UnusableError("the volume holds only noise")
-        self.centre = self._grid.centre_of_mass(intake.magnitude)
+        self.centre = self._grid.centre_of_mass(slot.magnitude)
         estimator = _ESTIMATORS[self._settings.method]
         self._estimator = estimator(
-            intake.magnitude, self._grid, self.centre, self._weights, self._team
+            slot.magnitude, self._grid, self.centre, self._weights, self._team
         )
 
 

@@ -11,7 +11,8 @@ from rtreg.geometry.grid import Floats, Grid, Volume
 from rtreg.geometry.rigid import to_matrix
 from rtreg.register import table
 from rtreg.register.fit import Fit, UnusableError
-from rtreg.register.level import Level
+from rtreg.register.level import Level, bounding_box
+from rtreg.register.table import ROW_BYTES, row_at
 from rtreg.resample.jit import VOID, address, array, kernel
 from rtreg.resample.memory import new_volume
 from rtreg.resample.resampler import Resampler
@@ -30,7 +31,6 @@ class Classic:
     ) -> None:
         self._grid = grid
         self._resampler = Resampler(team=team)
-        self._moved = new_volume(grid.shape)
         self._judge = Level(reference, grid, centre, weights, team)
         # The unknowns are shifts along, and turns about, the voxel axes through the grid's centre.
         self._frame = grid.affine @ to_matrix(
@@ -41,34 +41,39 @@ class Classic:
         self._tolerance = np.r_[TOLERANCE_VOXELS * grid.voxel_mm, [TOLERANCE_DEG] * 3]
 
         weight = _default_weights(reference) * (1 if weights is None else weights / weights.max())
-        index = tuple(np.nonzero(weight.T)[::-1])
-        self._voxels = np.stack(index, axis=1).astype(np.uint32)
+        # Only the box around the weights is resampled, and only its vectors with weight are read.
+        start, size = bounding_box(weight > 0)
+        self._from_box = to_matrix([*start, 0, 0, 0], np.zeros(3))
+        self._moved = new_volume((size[0] + -size[0] % LANES, size[1], size[2]))
+        self._moved[: size[0]] = weight[tuple(map(slice, start, np.add(start, size)))]
+        vectors = self._moved.T.reshape(size[2], size[1], -1, LANES)
+        k, j, i = used = np.nonzero(vectors.any(axis=3))
+        self._offsets = table.byte_offsets(self._moved, (i * LANES, j, k))
+        weight = vectors[used].ravel()
         steps = _STEP_VOXELS * np.r_[grid.voxel_mm, [np.degrees(2 / sum(grid.shape))] * 3]
 
         def reference_at(parameters: Floats) -> Floats:
             self._move(reference, self._matrix(parameters))
-            return self._moved[index].astype(np.float64)
+            return vectors[used].ravel().astype(np.float64)
 
         rows = [
             (reference_at(step) - reference_at(-step)) / (2 * step.sum()) for step in np.diag(steps)
         ]
-        regressors = np.array([*rows, reference[index]])
-        weighted = regressors * weight[index]
+        regressors = np.array([*rows, reference_at(np.zeros(6))])
+        weighted = regressors * weight
         try:
             factor = linalg.cho_factor(weighted @ regressors.T)
         except linalg.LinAlgError:
             raise UnusableError("the volume has too little structure to fit") from None
         # Solved once here, each iteration's normal equations become seven dot products.
         self._solver = table.pack(list(linalg.cho_solve(factor, np.eye(7)) @ weighted))
-        self._values = table.pack([weight[index]])
         self._answer = np.zeros(7)
 
     def fit(self, volume: Volume, start: Floats) -> Fit:
         matrix, settled, last = start, False, np.zeros(6)
         for _ in range(MAX_ITERATIONS):
             self._move(volume, matrix)
-            table.gather(self._moved, self._voxels, self._values.reshape(-1))
-            _dot_rows(self._solver, self._values, self._answer)
+            _dot_rows(self._solver, self._moved, self._offsets, self._answer)
             brightness = self._answer[6]
             if not (brightness > 0 and np.abs(self._answer[:6]).max() < 45 * brightness):
                 break
@@ -85,7 +90,7 @@ class Classic:
         return self._frame @ to_matrix(parameters, np.zeros(3)) @ self._unframe
 
     def _move(self, volume: Volume, matrix: Floats) -> None:
-        self._resampler.resample(volume, self._grid.in_voxels(matrix), self._moved)
+        self._resampler.resample(volume, self._grid.in_voxels(matrix) @ self._from_box, self._moved)
 
 
 def _default_weights(reference: Volume) -> Volume:
@@ -100,14 +105,23 @@ def _default_weights(reference: Volume) -> Volume:
     return weight
 
 
-@kernel(VOID, array("float32", 3), array("float32", 3), array("float64", 1, written=True))
-def _dot_rows(rows: Volume, values: Volume, out: Floats) -> None:
-    """The dot product of each row of a table with a table of one row."""
+@kernel(
+    VOID,
+    array("float32", 3),
+    array("float32", 3, "A"),
+    array("uint32", 1),
+    array("float64", 1, written=True),
+)
+def _dot_rows(rows: Volume, volume: Volume, offsets: table.Indices, out: Floats) -> None:
+    """The dot product of each of a table's seven rows with the volume's vectors at the offsets."""
     out[:] = 0
-    for first in range(0, len(rows), 32):
-        for row in range(len(out)):
-            summed = splat(0)
-            for block in range(first, min(first + 32, len(rows))):
-                at = address(rows) + (block * len(out) + row) * 4 * LANES
-                summed = fma(load(at), load(address(values) + block * 4 * LANES), summed)
+    for first in range(0, len(offsets), 64):
+        s0 = s1 = s2 = s3 = s4 = s5 = s6 = splat(0)
+        for block in range(first, min(first + 64, len(offsets))):
+            v, at, n = load(address(volume) + offsets[block]), row_at(rows, block, 0), ROW_BYTES
+            s0, s1 = fma(load(at), v, s0), fma(load(at + n), v, s1)
+            s2, s3 = fma(load(at + 2 * n), v, s2), fma(load(at + 3 * n), v, s3)
+            s4, s5 = fma(load(at + 4 * n), v, s4), fma(load(at + 5 * n), v, s5)
+            s6 = fma(load(at + 6 * n), v, s6)
+        for row, summed in enumerate((s0, s1, s2, s3, s4, s5, s6)):
             out[row] += total(summed)

@@ -1,34 +1,33 @@
 """The robust least-squares fit at one resolution.
 
-The volume is resampled onto the reference, and only then blurred and thinned. The blur removes the
-bias that aliasing causes, and thinning afterwards adds none, since both images get the same.
+The volume is blurred as it is resampled onto the reference, and thinned on the reference's grid.
+The blur removes the bias that aliasing causes. Thinning adds none, since both images get the same.
 """
 
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import ndimage
 
 from rtreg.geometry.grid import Floats, Grid, Pixels, Shape, Volume
 from rtreg.geometry.rigid import to_matrix
-from rtreg.register import table
+from rtreg.register import reweighted, table
 from rtreg.register.blur import Blur
 from rtreg.register.fit import Fit, UnusableError
 from rtreg.register.match import Match, noise_level
-from rtreg.resample.memory import new_volume
-from rtreg.resample.resampler import Resampler
+from rtreg.resample.simd import LANES
 from rtreg.resample.team import Team
 
 HEAD_THRESHOLD = 0.1  # of the 98th percentile
-CUTOFF = 3.0  # a residual of this many standard deviations counts half
-_MARGIN = 3  # voxels around the head, for the blur
 _BRIGHTNESS = 6  # the row that holds the reference; the six before it are its derivatives
-_UNKNOWNS = 15
+_LEAST_WEIGHT = 0.02  # the blur leaves a faint ripple outside a mask
+_NUDGE = 0.05  # voxels, for derivatives
+_STRIDE = 5  # every fifth block of points is enough for a first estimate
+_LEAST_SAMPLE = 4000 // LANES
 # On a smooth object a gain field can mimic a shift, and the ridge on its three slopes settles that
 # for the shift. The rest keeps the equations solvable when some rows are alike or empty.
-_RIDGE = 1 + np.diag([1e-7] * 7 + [0.02] * 3 + [1e-5] * 5)
-_FLOOR = 1e-12 * np.eye(_UNKNOWNS)
-_DERIVATIVE = np.array([3, -32, 168, -672, 0, 672, -168, 32, -3]) / 840
+_RIDGE = np.array([1e-6] * 7 + [0.02] * 3 + [1e-4] * 5)
 
 
 class Level:
@@ -39,60 +38,56 @@ class Level:
     ) -> None:
         self.grid, self._centre = grid, centre
         self._shape = np.array(grid.shape, dtype=np.float64)
-        self._resampler = Resampler(team=team)
 
         # Only the box around the head is ever resampled.
         smooth = np.abs(Blur(grid.shape, (1, 1, 1), team)(reference))
-        bright = float(np.percentile(smooth, 98)) or float(smooth.max())
+        bright = float(np.percentile(smooth, 98)) + 0.02 * float(smooth.max())
         head = smooth > HEAD_THRESHOLD * bright
-        box = _bounding_box(head if weights is None else head & (weights > 0))
-        self._from_box = np.eye(4)
-        self._from_box[:3, 3] = [side.start for side in box]
-        self._moved = new_volume(reference[box].shape)
-        self._blur = Blur(self._moved.shape, _steps(grid), team)
+        start, size = bounding_box(head if weights is None else head & (weights > 0))
+        self._blur = blurred = Blur(size, _steps(grid), team, start)
 
-        def blurred(image: Volume) -> Volume:
-            np.copyto(self._moved, image)
-            return self._blur(self._moved)
-
-        scaled = reference[box] / np.float32(bright)
-        prior = np.ones_like(self._blur.result)
+        scaled = np.asfortranarray(reference / np.float32(bright))
+        prior = np.ones(blurred.shape, np.float32)
         if weights is not None:
-            prior = blurred(weights[box] / weights.max()).copy()
-        chosen = (np.abs(blurred(scaled)) > HEAD_THRESHOLD) & (prior > 0)
-        index = tuple(np.nonzero(chosen.T)[::-1])
-        self._voxels = np.stack(index, axis=1).astype(np.uint32)
-        expected = blurred(scaled)[index]
+            prior = blurred(np.asfortranarray(weights / weights.max())).copy()
+        image = blurred(scaled)
+        index = _sample_first((np.abs(image) > HEAD_THRESHOLD) & (prior > _LEAST_WEIGHT))
+        self._offsets = table.byte_offsets(image, index)
+        expected = image[index]
 
-        to_grid = self._from_box @ self._blur.to_source
+        to_grid = blurred.to_source
         voxels = to_grid[:3, :3] @ np.stack(index) + to_grid[:3, 3:]
         self._points = table.pack(list(voxels))
         self._prior = table.pack([prior[index]])
-        self._weights, self._values, self._squares = (table.pack([prior[index]]) for _ in range(3))
+        self._weights, self._values, self._kept = (table.pack([prior[index]]) for _ in range(3))
         self._full = table.weigh_faces(
             self._points, self._prior, np.eye(4), self._shape, self._prior
         )
         if self._full < 20:
             raise UnusableError("too little of the head lies clear of the volume's faces")
-        self._match = Match(index, expected, noise_level(scaled))
+        self._match = Match(
+            index, expected, noise_level(scaled[tuple(map(slice, start, np.add(start, size)))])
+        )
 
         # Turns are scaled to the movement that they cause, so all six unknowns are in mm.
         offsets = grid.affine[:3, :3] @ voxels + (grid.affine[:3, 3] - centre)[:, None]
         self._radius_mm = float(np.sqrt((offsets**2).sum(axis=0).mean()))
         arms = offsets / self._radius_mm
-        slopes = [
-            blurred(ndimage.correlate1d(scaled, _DERIVATIVE, axis, mode="nearest"))[index]
-            for axis in range(3)
-        ]
+        slopes = []
+        for axis in range(3):
+            nudge = np.zeros((4, 4))
+            nudge[axis, 3] = _NUDGE
+            ahead, behind = (blurred(scaled, np.eye(4) + n)[index] for n in (nudge, -nudge))
+            slopes.append((ahead - behind) / (2 * _NUDGE))
         gradient = grid.inverse[:3, :3].T @ np.stack(slopes)
         gain_field = [expected, *(expected * arms)]
         # Another contrast is a curve through the intensities, and some difference in sharpness.
-        bent = np.sqrt(np.abs(scaled)), scaled**2, ndimage.laplace(scaled, mode="nearest")
+        bent = np.sqrt(np.abs(scaled)), scaled**2, ndimage.laplace(scaled.T, mode="nearest").T
         contrast = [np.ones_like(expected), expected**2, *(blurred(each)[index] for each in bent)]
         turns = np.cross(arms, gradient, axis=0)
         self._table = table.pack([*gradient, *turns, *gain_field, *contrast, 0 * expected])
-        self._gram = np.zeros((_UNKNOWNS + 1, _UNKNOWNS + 1))
-        self._solution = np.zeros(_UNKNOWNS, np.float32)
+        self._sample_blocks = min(max(len(self._table) // _STRIDE, _LEAST_SAMPLE), len(self._table))
+        self._solution = np.zeros(len(_RIDGE), np.float32)
         self._gain = 1.0
 
     def fit(
@@ -106,14 +101,15 @@ class Level:
         """Iterate from `start` until a step moves the head by less than the tolerance."""
         prior = self._prior
         if slice_weights is not None:
-            slices = self._slice_positions(start)
+            to_k = self.grid.in_voxels(start)[2]
+            slices = (to_k[:3] @ self._points + to_k[3])[:, None]
             kept = np.interp(slices, np.arange(len(slice_weights)), slice_weights)
             prior = (prior * kept).astype(np.float32)
         matrix, settled, overlap = start, False, 0.0
         self._solution[:] = 0
         for _ in range(iterations):
             overlap = self._sample(volume, matrix, prior)
-            step = self._solve(passes=2) if overlap > 0.05 else None
+            step = self._solve() if overlap > 0.05 else None
             if step is None:
                 break
             distance = math.sqrt(step @ step)
@@ -132,50 +128,47 @@ class Level:
 
     def worst_slice(self, matrix: Floats) -> float:
         """After a fit: the share of outliers in the volume's worst slice, from 0 to 1."""
-        counted = self._weights[::3].ravel()
-        slices = self._slice_positions(matrix, every=3).ravel().clip(0, self._shape[2]) + 0.5
-        slices = slices.astype(np.intp)
-        total = np.bincount(slices, counted)
-        kept = np.bincount(slices, self._squares[::3].ravel())
-        return float(((total - kept) / (total + 0.1 * total.max() + 1e-30)).max())
-
-    def _slice_positions(self, matrix: Floats, every: int = 1) -> Volume:
-        """Where each point lies along the volume's own k axis."""
-        row = self.grid.in_voxels(matrix)[2].astype(np.float32)
-        return np.asarray((row[:3] @ self._points[::every] + row[3])[:, None])
+        to_k = self.grid.in_voxels(matrix)[2]
+        some = self._points[: 2 * self._sample_blocks]
+        return reweighted.worst_slice(some, self._weights, self._kept, to_k, self.grid.shape[2])
 
     def _sample(self, volume: Volume, matrix: Floats, prior: Volume) -> float:
         """Read the volume at the reference's points. Returns the share of them in view."""
         in_voxels = self.grid.in_voxels(matrix)
-        self._resampler.resample(volume, in_voxels @ self._from_box, self._moved, hold=True)
-        table.gather(self._blur(self._moved), self._voxels, self._values.reshape(-1))
+        table.gather(self._blur(volume, in_voxels), self._offsets, self._values.reshape(-1))
         in_view = table.weigh_faces(self._points, prior, in_voxels, self._shape, self._weights)
         self._gain = table.enter_data(self._values, self._weights, _BRIGHTNESS, self._table)
         return in_view / self._full
 
-    def _solve(self, passes: int) -> Floats | None:
+    def _solve(self) -> Floats | None:
         """The step that brings the sampled volume onto the reference, if there is one."""
         self._solution[:6] = 0
-        for _ in range(passes):
-            noise = table.residual_scale(self._table, self._weights, self._solution, self._squares)
-            table.weighted_gram(
-                self._table, self._weights, self._squares, CUTOFF * noise, self._gram
-            )
-            if not self._gram[0, 0] > 0 or not np.isfinite(self._gram).all():
+        sample = self._sample_blocks
+        for part in (self._table[:sample], self._table):
+            if not reweighted.improve(
+                part, self._weights, sample, _RIDGE, self._solution, self._kept
+            ):
                 return None
-            normal = self._gram[:-1, :-1] * _RIDGE + _FLOOR
-            self._solution[:] = np.linalg.solve(normal, self._gram[:-1, -1])
         return -self._solution[:6].astype(np.float64)
 
     def _quality(self) -> float:
         return self._match.quality(self._values.reshape(-1), self._gain, self._weights.reshape(-1))
 
 
-def _bounding_box(mask: Pixels) -> tuple[slice, ...]:
+def bounding_box(mask: Pixels) -> tuple[Shape, Shape]:
+    """Where the box around a mask starts, and its size."""
     if not mask.any():
         raise UnusableError("the weights are zero all over the head")
     sides = [np.flatnonzero(mask.any(axis=others)) for others in ((1, 2), (0, 2), (0, 1))]
-    return tuple(slice(max(side[0] - _MARGIN, 0), side[-1] + 1 + _MARGIN) for side in sides)
+    start, stop = np.array([(side[0], side[-1] + 1) for side in sides]).T
+    return tuple(start.tolist()), tuple((stop - start).tolist())
+
+
+def _sample_first(mask: Pixels) -> tuple[NDArray[np.intp], ...]:
+    """The voxels of a mask, in blocks, ordered so that the leading blocks are spread all over."""
+    index = np.nonzero(mask.T)[::-1]
+    order = np.argsort(np.arange(len(index[0])) // LANES % _STRIDE, kind="stable")
+    return tuple(axis[order] for axis in index)
 
 
 def _steps(grid: Grid) -> Shape:

@@ -2,23 +2,21 @@
 
 from functools import cached_property
 
-import numpy as np
-
 from rtreg.geometry.grid import Floats, Grid, Volume
 from rtreg.geometry.rigid import invert
 from rtreg.register.fit import Fit
 from rtreg.register.level import Level
+from rtreg.register.mend import mend
 from rtreg.register.search import Search
 from rtreg.resample.memory import new_volume
 from rtreg.resample.resampler import Resampler
 from rtreg.resample.team import Team
 
 # What is left after a step is a small part of that step.
-TOLERANCE_VOXELS = 0.02
+TOLERANCE_VOXELS = 0.04
 MAX_ITERATIONS = 12
 _SUSPECT_OUTLIERS = 0.3  # a slice with this share of outliers prompts a closer look
 _SUSPECT_MISMATCH = 3.0  # so does this many times the last good volume's mismatch
-_SPOILED_ENERGY = 6.0  # times the typical slice's squared residual
 _POORER = 0.95  # of the last good quality: below it, a search may find something better
 
 
@@ -52,32 +50,9 @@ class Robust:
         as_usual = 1 - fit.quality <= _SUSPECT_MISMATCH * (1 - self._usual_quality) + 1e-3
         if as_usual and self._level.worst_slice(fit.matrix) < _SUSPECT_OUTLIERS:
             return fit
-        good = self._mend(volume, fit.matrix)
+        back = self._grid.in_voxels(invert(fit.matrix))
+        self._resampler.resample(self._reference, back, self._mended, hold=True)
+        good = mend(volume, self._mended)
         if good.all():
             return fit
         return self._level.fit(self._mended, fit.matrix, self._tolerance_mm, MAX_ITERATIONS, good)
-
-    def _mend(self, volume: Volume, matrix: Floats) -> Floats:
-        """Replace spoiled slices by what the reference predicts. Returns 1 for each good slice.
-
-        Giving them no weight is not enough: interpolation and blur spread them to their neighbours.
-        """
-        predicted = self._mended
-        back = self._grid.in_voxels(invert(matrix))
-        self._resampler.resample(self._reference, back, predicted, hold=True)
-        pp, pv, vv = (
-            np.einsum("ijk,ijk->k", a, b, dtype=np.float64)
-            for a, b in ((predicted, predicted), (predicted, volume), (volume, volume))
-        )
-        with_head = pp > 0.1 * pp.max()
-        if not with_head.any():
-            return np.ones(len(pp))
-        gain = np.median(pv[with_head] / pp[with_head])
-        energy = vv - 2 * gain * pv + gain**2 * pp
-        good = energy <= _SPOILED_ENERGY * np.median(energy[with_head])
-        for k, keep in enumerate(good):
-            if keep:
-                predicted[:, :, k] = volume[:, :, k]
-            else:
-                predicted[:, :, k] *= gain
-        return np.asarray(good, dtype=np.float64)

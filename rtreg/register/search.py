@@ -7,7 +7,6 @@ from rtreg.geometry.rigid import to_matrix
 from rtreg.register.blur import Blur
 from rtreg.register.fit import MIN_OVERLAP, Fit, UnusableError
 from rtreg.register.level import Level
-from rtreg.resample.memory import new_volume
 from rtreg.resample.team import Team
 
 _MIN_ACROSS = 24  # an axis is halved while it has at least this many voxels
@@ -22,28 +21,23 @@ class Search:
     def __init__(self, reference: Volume, grid: Grid, centre: Floats, team: Team) -> None:
         self._grid, self._centre = grid, centre
         self._levels: list[Level] = []
-        self._reducers: list[tuple[Blur, Volume]] = []
+        self._reducers: list[Blur] = []
         while any(wanted := _axes_to_halve(grid)):
             i, j, k = (2 if halve else 1 for halve in wanted)
             blur = Blur(grid.shape, (i, j, k), team)
-            smaller = new_volume(blur.result.shape)
-            np.copyto(smaller, blur(reference))
-            reference, grid = smaller, Grid(smaller.shape, grid.affine @ blur.to_source)
+            reference, grid = blur(reference), Grid(blur.shape, grid.affine @ blur.to_source)
             try:
                 self._levels.append(Level(reference, grid, centre, None, team))
             except UnusableError:
                 break
-            self._reducers.append((blur, new_volume(grid.shape)))
+            self._reducers.append(blur)
 
     def find(self, volume: Volume, last: Floats) -> Floats:
         """The most promising place from which to start a fit."""
         if not self._levels:
             return np.eye(4)
         shift = self._grid.centre_of_mass(volume) - self._centre
-        pyramid = []
-        for blur, smaller in self._reducers:
-            np.copyto(smaller, blur(volume))
-            pyramid.append(volume := smaller)
+        pyramid = [volume := blur(volume) for blur in self._reducers]
 
         around = np.vstack([np.eye(6), -np.eye(6)]) * np.repeat([_SHIFT_MM, _TURN_DEG], 3)
         guesses = np.vstack([np.zeros(6), around]) + np.r_[shift, 0, 0, 0]

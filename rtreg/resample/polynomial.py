@@ -1,29 +1,31 @@
-"""One shear with Lagrange interpolation, in vector instructions.
+"""One shear through an eight-tap filter, in vector instructions.
 
-Arrays are indexed [i, j, k] and contiguous along i, and a vector always holds neighbours along i.
-Every order runs through the same eight taps, with zeros for those it does not use: memory, not
-arithmetic, sets the pace. Each read is checked against the source's extent, so no shift, however
-wild, leaves the arrays.
+Memory is contiguous along i, and a vector always holds neighbours along i. Every order of
+interpolation runs through the same eight taps, with zeros for those it does not use. Each read is
+checked against the source's extent, so no shift, however wild, leaves it.
 """
 
-from functools import cache
 from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.polynomial import polynomial
+from numba import types
 
 from rtreg.geometry.grid import Volume
-from rtreg.resample.jit import BOOL, FLOAT, INT, VOID, address, array, helper, kernel
+from rtreg.resample.jit import BOOL, FLOAT, INT, VOID, array, helper, kernel
 from rtreg.resample.simd import (
     LANES,
     Vector,
     clamp,
+    deal,
     floor,
     fma,
     lane,
     lane_numbers,
+    lanes_between,
     load,
+    load_one,
     load_where,
+    nine_vectors,
     prefetch,
     splat,
     store,
@@ -31,114 +33,16 @@ from rtreg.resample.simd import (
     where,
     windows,
 )
+from rtreg.resample.taps import BEFORE
 
-ORDERS = {"linear": 1, "cubic": 3, "quintic": 5, "heptic": 7}
-BEFORE = 3  # the first tap lies this far before the voxel at or below the wanted position
+Block: TypeAlias = tuple[int, int, int, int, int]
+"""Voxels in memory: the address, the sizes along i and j, and the strides along j and k."""
+_Vectors: TypeAlias = tuple[Vector, ...]
+
 _FAR = 1e9  # shifts are cut to this, so that they fit an integer
-_Taps: TypeAlias = tuple[Vector, ...]
-
-
-@cache
-def tap_polynomials(order: int) -> Volume:
-    """[p, t]: the coefficient of fraction**p in the weight of tap t."""
-    table = np.zeros((8, LANES), np.float32)
-    nodes = list(range(-(order // 2), order // 2 + 2))
-    for node in nodes:
-        others = [other for other in nodes if other != node]
-        scale = np.prod([node - other for other in others])
-        table[: order + 1, node + BEFORE] = polynomial.polyfromroots(others) / scale
-    return table
-
-
-_SHEAR = (
-    VOID,
-    array("float32", 3, "A"),
-    array("float32", 3, "A", written=True),
-    array("float32", 2),
-    *[FLOAT] * 3,
-    BOOL,
-    *[FLOAT] * 2,
-    *[INT] * 2,
-)
-
-
-@helper
-def _along_row(row: int, at: int, length: int, left: Any, right: Any) -> Vector:
-    if 0 <= at <= length - LANES:
-        return load(row + 4 * at)
-    index = splat(at) + lane_numbers()
-    inside = (index >= splat(0)) & (index < splat(length))
-    return load_where(row + 4 * at, inside, where(index < splat(0), splat(left), splat(right)))
-
-
-@helper
-def _eight_taps(w: _Taps, v: _Taps) -> Vector:
-    near = fma(w[3], v[3], fma(w[2], v[2], fma(w[1], v[1], w[0] * v[0])))
-    far = fma(w[4], v[4], fma(w[5], v[5], fma(w[6], v[6], w[7] * v[7])))
-    return near + far
-
-
-@helper
-def _row_weights(taps: Volume, fraction: float) -> _Taps:
-    """The weights for one fraction: worked out with a tap per lane, then spread."""
-    w = load(address(taps) + 7 * LANES * 4)
-    for power in range(6, -1, -1):
-        w = fma(w, splat(fraction), load(address(taps) + power * LANES * 4))
-    return (
-        splat(lane(w, 0)),
-        splat(lane(w, 1)),
-        splat(lane(w, 2)),
-        splat(lane(w, 3)),
-        splat(lane(w, 4)),
-        splat(lane(w, 5)),
-        splat(lane(w, 6)),
-        splat(lane(w, 7)),
-    )
-
-
-@kernel(*_SHEAR)
-def shear_rows(
-    source: Volume,
-    out: Volume,
-    taps: Volume,
-    per_j: float,
-    per_k: float,
-    offset: float,
-    hold: bool,
-    low: float,
-    high: float,
-    first: int,
-    stop: int,
-) -> None:
-    """out[i, j, k] = source[i + per_j·j + per_k·k + offset, j, k], for k from first to stop.
-
-    Past its ends a row is zero or, with `hold`, keeps its end values. Results are cut to
-    [low, high].
-    """
-    length, width = source.shape[0], out.shape[0]
-    lows, highs = splat(low), splat(high)
-    tail = lane_numbers() < splat(width % LANES)
-    for k in range(first, stop):
-        for j in range(out.shape[1]):
-            shift = min(max(per_j * j + per_k * k + offset, -_FAR), _FAR)
-            whole = np.floor(shift)
-            weights = _row_weights(taps, shift - whole)
-            row = address(source) + j * source.strides[1] + k * source.strides[2]
-            to = address(out) + j * out.strides[1] + k * out.strides[2]
-            left = source[0, j, k] if hold else np.float32(0)
-            right = source[length - 1, j, k] if hold else np.float32(0)
-            at = int(whole) - BEFORE
-            here = _along_row(row, at, length, left, right)
-            for i in range(0, width, LANES):
-                ahead = _along_row(row, at + i + LANES, length, left, right)
-                value = clamp(_eight_taps(weights, windows(here, ahead)), lows, highs)
-                prefetch(row + 4 * i + 4 * source.strides[1])
-                prefetch(to + 4 * i + 4 * out.strides[1])
-                if i + LANES <= width:
-                    store(to + 4 * i, value)
-                else:
-                    store_where(to + 4 * i, tail, value)
-                here = ahead
+_BYTES = 4 * LANES
+_BLOCK = types.UniTuple(INT, 5)
+_SHEAR = VOID, _BLOCK, _BLOCK, array("float32", 2), array("float64", 1), INT, BOOL, *[FLOAT] * 2
 
 
 @helper
@@ -150,7 +54,107 @@ def _weight(taps: Volume, tap: int, fraction: Vector) -> Vector:
 
 
 @helper
-def _column_weights(taps: Volume, fraction: Vector, early: Vector) -> _Taps:
+def _eight_taps(w: _Vectors, v: _Vectors) -> Vector:
+    near = fma(w[3], v[3], fma(w[2], v[2], fma(w[1], v[1], w[0] * v[0])))
+    return fma(w[7], v[7], fma(w[6], v[6], fma(w[5], v[5], fma(w[4], v[4], near))))
+
+
+@helper
+def _along_row(row: tuple[int, int, bool], at: int) -> Vector:
+    start, length, hold = row
+    if 0 <= at <= length - LANES:
+        return load(start + 4 * at)
+    first, stop = min(max(-at, 0), LANES), min(max(length - at, 0), LANES)
+    fill = splat(0)
+    if hold:
+        left, right = splat(load_one(start)), splat(load_one(start + 4 * length - 4))
+        fill = where(lanes_between(0, first), left, right)
+    return load_where(start + 4 * at, lanes_between(first, stop), fill)
+
+
+@helper
+def _spread(weights: int) -> _Vectors:
+    """One lane of each of the eight vectors at an address, in every lane."""
+    return (
+        splat(load_one(weights)),
+        splat(load_one(weights + _BYTES)),
+        splat(load_one(weights + 2 * _BYTES)),
+        splat(load_one(weights + 3 * _BYTES)),
+        splat(load_one(weights + 4 * _BYTES)),
+        splat(load_one(weights + 5 * _BYTES)),
+        splat(load_one(weights + 6 * _BYTES)),
+        splat(load_one(weights + 7 * _BYTES)),
+    )
+
+
+@helper
+def _put(to: int, room: int, value: Vector) -> None:
+    if room >= LANES:
+        store(to, value)
+    else:
+        store_where(to, lanes_between(0, room), value)
+
+
+@kernel(*_SHEAR, INT, INT)
+def shear_rows(
+    source: Block,
+    out: Block,
+    taps: Volume,
+    shift: Any,
+    step: int,
+    hold: bool,
+    low: float,
+    high: float,
+    first: int,
+    stop: int,
+) -> None:
+    """out[i, j, k] = source[step·i + shift·(j, k, 1), j, k], for k from first to stop.
+
+    Past its ends a row is zero or, with `hold`, keeps its end values. Results are cut to
+    [low, high]. The step is 1 or 2.
+    """
+    width, lows, highs = out[1], splat(low), splat(high)
+    weights = nine_vectors()
+    for k in range(first, stop):
+        for top in range(0, out[2], LANES):
+            # The weights of several rows are worked out together, a row to a lane.
+            here = min(max(shift[0] * top + shift[1] * k + shift[2], -_FAR), _FAR)
+            base = np.floor(here)
+            shifts = fma(lane_numbers(), splat(shift[0]), splat(here - base))
+            for tap in range(8):
+                store(weights + tap * _BYTES, _weight(taps, tap, shifts - floor(shifts)))
+            store(weights + 8 * _BYTES, floor(shifts))
+
+            for j in range(top, min(top + LANES, out[2])):
+                own = weights + 4 * (j - top)
+                w, at = _spread(own), int(base) + int(load_one(own + 8 * _BYTES)) - BEFORE
+                row = source[0] + j * source[3] + k * source[4], source[1], hold
+                to = out[0] + j * out[3] + k * out[4]
+                next_row, next_to = row[0] + 4 * source[3], to + 4 * out[3]
+                if step == 1:
+                    near = _along_row(row, at)
+                    for i in range(0, width, LANES):
+                        far = _along_row(row, at + i + LANES)
+                        value = _eight_taps(w, windows(near, far))
+                        _put(to + 4 * i, width - i, clamp(value, lows, highs))
+                        prefetch(next_row + 4 * i)
+                        prefetch(next_to + 4 * i)
+                        near = far
+                else:
+                    pair = deal(_along_row(row, at), _along_row(row, at + LANES))
+                    for i in range(0, width, LANES):
+                        at += 2 * LANES
+                        ahead = deal(_along_row(row, at), _along_row(row, at + LANES))
+                        e, o = windows(pair[0], ahead[0]), windows(pair[1], ahead[1])
+                        value = _eight_taps(w, (e[0], o[0], e[1], o[1], e[2], o[2], e[3], o[3]))
+                        _put(to + 4 * i, width - i, clamp(value, lows, highs))
+                        prefetch(next_row + 8 * i)
+                        prefetch(next_row + 8 * i + _BYTES)
+                        pair = ahead
+
+
+@helper
+def _column_weights(taps: Volume, fraction: Vector, early: Vector) -> _Vectors:
     """Nine weights: `early` lanes use taps 0 to 7, and the others, a voxel further on, 1 to 8."""
     w0, w1 = _weight(taps, 0, fraction), _weight(taps, 1, fraction)
     w2, w3 = _weight(taps, 2, fraction), _weight(taps, 3, fraction)
@@ -170,7 +174,7 @@ def _column_weights(taps: Volume, fraction: Vector, early: Vector) -> _Taps:
 
 
 @helper
-def _down_column(column: tuple[int, int, int, bool], at: int, mask: Vector, full: bool) -> Vector:
+def _down(column: tuple[int, int, int, bool], at: int, mask: Vector, full: bool) -> Vector:
     top, stride, length, hold = column
     if not 0 <= at < length:
         if not hold:
@@ -183,78 +187,84 @@ def _down_column(column: tuple[int, int, int, bool], at: int, mask: Vector, full
 def _walk(
     column: tuple[int, int, int, bool],
     at: int,
-    target: tuple[int, int, int],
-    w: _Taps,
-    limits: _Taps,
+    target: tuple[int, int, int, int],
+    w: _Vectors,
+    limits: _Vectors,
     ahead: tuple[int, int],
     mask: Vector,
     full: bool,
 ) -> None:
-    """Slide nine vectors down a block of columns in registers: one load for each output."""
-    to, stride, count = target
-    v0, v1 = _down_column(column, at, mask, full), _down_column(column, at + 1, mask, full)
-    v2, v3 = _down_column(column, at + 2, mask, full), _down_column(column, at + 3, mask, full)
-    v4, v5 = _down_column(column, at + 4, mask, full), _down_column(column, at + 5, mask, full)
-    v6, v7 = _down_column(column, at + 6, mask, full), _down_column(column, at + 7, mask, full)
-    for n in range(count):
-        v8 = _down_column(column, at + 8 + n, mask, full)
+    """Slide nine vectors down a block of columns in registers, so that each is loaded once."""
+    to, stride, count, step = target
+    v0, v1 = _down(column, at, mask, full), _down(column, at + 1, mask, full)
+    v2, v3 = _down(column, at + 2, mask, full), _down(column, at + 3, mask, full)
+    v4, v5 = _down(column, at + 4, mask, full), _down(column, at + 5, mask, full)
+    v6, v7 = _down(column, at + 6, mask, full), _down(column, at + 7, mask, full)
+    next_source, next_to = ahead[0] + max(at + BEFORE, 0) * column[1], ahead[1]
+    at += 8
+    for _ in range(count):
+        v8 = _down(column, at, mask, full)
         value = fma(w[8], v8, _eight_taps(w, (v0, v1, v2, v3, v4, v5, v6, v7)))
         value = clamp(value, limits[0], limits[1])
-        prefetch(ahead[0] + n * column[1])
-        prefetch(ahead[1] + n * stride)
         if full:
-            store(to + n * stride, value)
+            store(to, value)
         else:
-            store_where(to + n * stride, mask, value)
-        v0, v1, v2, v3, v4, v5, v6, v7 = v1, v2, v3, v4, v5, v6, v7, v8
+            store_where(to, mask, value)
+        prefetch(next_source)
+        prefetch(next_to)
+        if step == 1:
+            v0, v1, v2, v3, v4, v5, v6, v7 = v1, v2, v3, v4, v5, v6, v7, v8
+        else:
+            v0, v1, v2, v3, v4, v5, v6 = v2, v3, v4, v5, v6, v7, v8
+            v7 = _down(column, at + 1, mask, full)
+            prefetch(next_source + column[1])
+        at, next_source = at + step, next_source + step * column[1]
+        to, next_to = to + stride, next_to + stride
 
 
-@kernel(*_SHEAR)
+@kernel(*_SHEAR, INT, INT)
 def shear_columns(
-    source: Volume,
-    out: Volume,
+    source: Block,
+    out: Block,
     taps: Volume,
-    per_i: float,
-    per_k: float,
-    offset: float,
+    shift: Any,
+    step: int,
     hold: bool,
     low: float,
     high: float,
     first: int,
     stop: int,
 ) -> None:
-    """out[i, j, k] = source[i, j + per_i·i + per_k·k + offset, k]; otherwise as `shear_rows`.
+    """out[i, j, k] = source[i, step·j + shift·(i, k, 1), k]; otherwise as `shear_rows`.
 
-    For a shear along k, swap the last two axes of both arrays.
+    For a shear along k, swap the last two axes of both blocks.
     """
-    width = out.shape[0]
+    width = out[1]
     limits = splat(low), splat(high)
     for k in range(first, stop):
         for i in range(0, width, LANES):
-            top = address(source) + 4 * i + k * source.strides[2]
-            to = address(out) + 4 * i + k * out.strides[2]
-            column = top, source.strides[1], source.shape[1], hold
-            target = to, out.strides[1], out.shape[1]
+            top, to = source[0] + 4 * i + k * source[4], out[0] + 4 * i + k * out[4]
+            column, target = (top, source[3], source[2], hold), (to, out[3], out[2], step)
             # The processor cannot guess a walk down columns, so the next block is asked for.
             if i + LANES < width:
-                ahead = top + 4 * LANES, to + 4 * LANES
+                ahead = top + _BYTES, to + _BYTES
             else:
-                ahead = top - 4 * i + source.strides[2], to - 4 * i + out.strides[2]
+                ahead = top - 4 * i + source[4], to - 4 * i + out[4]
 
-            shift = min(max(per_i * i + per_k * k + offset, -_FAR), _FAR)
-            base = np.floor(shift)
-            shifts = fma(lane_numbers(), splat(per_i), splat(shift - base))
+            here = min(max(shift[0] * i + shift[1] * k + shift[2], -_FAR), _FAR)
+            base = np.floor(here)
+            shifts = fma(lane_numbers(), splat(shift[0]), splat(here - base))
             whole = floor(shifts)
             lanes = min(LANES, width - i)
             ends = int(lane(whole, 0)), int(lane(whole, lanes - 1))
             least, most = min(ends), max(ends)
             # One walk serves lanes whose whole shifts differ by one; steep shears take several.
-            for step in range(least, most + 1, 2):
-                weights = _column_weights(taps, shifts - whole, whole < splat(step + 1))
-                mask = (whole >= splat(step)) & (whole < splat(step + 2))
-                mask = mask & (lane_numbers() < splat(lanes))
-                at = int(base) + step - BEFORE
-                if lanes == LANES and step == least:
+            for low_shift in range(least, most + 1, 2):
+                weights = _column_weights(taps, shifts - whole, whole < splat(low_shift + 1))
+                mask = (whole >= splat(low_shift)) & (whole < splat(low_shift + 2))
+                mask = mask & lanes_between(0, lanes)
+                at = int(base) + low_shift - BEFORE
+                if lanes == LANES and low_shift == least:
                     _walk(column, at, target, weights, limits, ahead, mask, True)
                 else:
                     _walk(column, at, target, weights, limits, ahead, mask, False)

@@ -1,28 +1,42 @@
 """Rigid resampling of a volume, as a chain of shears through reused memory."""
 
 import math
+from functools import partial
 
 import numpy as np
 
 from rtreg.errors import InputError
-from rtreg.geometry.grid import Floats, Volume
-from rtreg.resample import fourier, polynomial
-from rtreg.resample.memory import Scratch
+from rtreg.geometry.grid import Floats, Shape, Volume
+from rtreg.resample import fourier, taps
+from rtreg.resample.memory import aligned_zeros
 from rtreg.resample.nearest import pick_nearest
-from rtreg.resample.shears import TOLERANCE, Shear, factorise, unflip
+from rtreg.resample.passes import run_passes
+from rtreg.resample.plan import plan
+from rtreg.resample.shears import unflip
 from rtreg.resample.team import Team
 
 NO_LIMITS = (-math.inf, math.inf)
+# A pass over fewer voxels is over before another thread has woken up.
+VOXELS_PER_THREAD = 1_000_000
 
 
 class Resampler:
-    """Resamples one volume at a time. Each thread needs its own."""
+    """Resamples one volume at a time. Each thread needs its own.
 
-    def __init__(self, interp: str = "heptic", team: Team | None = None) -> None:
-        self._interp = interp
-        self._team = team or Team()
-        self._scratch = Scratch(), Scratch()
-        self._reach = polynomial.ORDERS.get(interp, 2 * fourier.MARGIN - 1) // 2 + 1
+    With `blur_steps` the heptic result is also blurred, and has every first or second voxel along
+    each axis. That is cheaper than without: a pass that thins leaves half as much to the next.
+    """
+
+    def __init__(
+        self, interp: str = "heptic", team: Team | None = None, blur_steps: Shape | None = None
+    ) -> None:
+        self._interp, self._team, self._blurs = interp, team or Team(), blur_steps is not None
+        plain = taps.lagrange(taps.ORDERS.get(interp, 7))
+        self._filters = np.array([plain, *(map(taps.blurring, (1, 2)) if self._blurs else [plain])])
+        self._reach = fourier.MARGIN if interp == "fourier" else taps.BEFORE + 1
+        self._sizes = np.array([blur_steps or (1, 1, 1)] * 3, np.intp)
+        self._layout, self._shifts = np.zeros((5, 6), np.intp), np.zeros((4, 3))
+        self._memory = np.zeros((2, 0), np.float32)
 
     def resample(
         self,
@@ -33,64 +47,39 @@ class Resampler:
         hold: bool = False,
         limits: tuple[float, float] = NO_LIMITS,
     ) -> None:
-        """Set out(v) = source(matrix·v), for a matrix of determinant 1 on voxel indices.
+        """Set out(v) = source(matrix·(steps·v)), for a matrix of determinant 1 on voxel indices.
 
         Outside its faces the source is zero or, with `hold` and a polynomial, keeps the values
         that it has on them. The result is cut to `limits`.
         """
-        if not (np.abs(matrix).max() < 1e12):
-            raise InputError("the transform is not finite, or far too large; check its units")
         for volume in (source, out):
-            if volume.shape[0] > 1 and volume.strides[0] != 4:
+            if volume.strides[0] != 4 and volume.shape[0] > 1:
                 raise ValueError("the kernels need volumes that are contiguous along i")
-        if self._interp == "nearest":
-            pick_nearest(source, out, np.ascontiguousarray(matrix))
-            return
-
         flips, matrix = unflip(matrix, source.shape)
         if flips:
-            flipped = self._scratch[1].volume(source.shape)
-            np.copyto(flipped, np.flip(source, flips))
-            source = flipped
-        *shears, last = factorise(matrix, out.shape)
-        # A turn about one axis, or none, leaves nothing for the last shear to do.
-        if max(map(abs, last.slopes)) > TOLERANCE / 4:
-            shears.append(last)
+            source = np.asfortranarray(np.flip(source, flips))
+        self._sizes[0], self._sizes[1] = source.shape, out.shape
+        count = plan(matrix, self._sizes, self._reach, self._blurs, self._layout, self._shifts)
+        if not count:
+            raise InputError("the transform is not finite, or far too large; check its units")
+        if self._interp == "nearest":
+            pick_nearest(source, out, matrix)
+        elif self._interp == "fourier":
+            fourier.run_passes(source, out, self._layout, self._shifts[:count], self._team)
+            np.clip(out, *limits, out=out)
+        else:
+            self._filter(source, out, count, hold, limits)
 
-        start, size = [0, 0, 0], list(source.shape)
-        for number, shear in enumerate(shears):
-            axis = shear.axis
-            before = start[axis]
-            start[axis], size[axis] = 0, out.shape[axis]
-            if number == 0 and len(shears) == 4:
-                # The last shear comes back to this axis, and reads beyond the output's faces.
-                least, most = last.shift_range([0, 0, 0], list(out.shape))
-                start[axis] = math.floor(least) - self._reach + 1
-                size[axis] += math.floor(most) + self._reach - start[axis]
-            final = number == len(shears) - 1
-            to = out if final else self._scratch[number % 2].volume((size[0], size[1], size[2]))
-            offset = shear.shift_range(start, [1, 1, 1])[0] + start[axis] - before
-            cut = limits if final else NO_LIMITS
-            self._shear(source, to, Shear(axis, shear.slopes, offset), hold, cut)
-            source = to
-
-    def _shear(
-        self, source: Volume, out: Volume, shear: Shear, hold: bool, limits: tuple[float, float]
+    def _filter(
+        self, source: Volume, out: Volume, count: int, hold: bool, limits: tuple[float, float]
     ) -> None:
-        i, j, k = shear.slopes
-        slopes = ((j, k), (i, k), (i, j))[shear.axis]
-        if shear.axis == 2:
-            source, out = source.swapaxes(1, 2), out.swapaxes(1, 2)
-        axis = min(shear.axis, 1)
-
-        def work(first: int, stop: int) -> None:
-            if self._interp != "fourier":
-                kernel = (polynomial.shear_rows, polynomial.shear_columns)[axis]
-                taps = polynomial.tap_polynomials(polynomial.ORDERS[self._interp])
-                kernel(source, out, taps, *slopes, shear.offset, hold, *limits, first, stop)
-                return
-            fourier.shear_fourier(source, out, axis, slopes, shear.offset, range(first, stop))
-            if limits != NO_LIMITS:
-                np.clip(out[:, :, first:stop], *limits, out=out[:, :, first:stop])
-
-        self._team.share(work, out.shape[2], out.size)
+        how = self._layout, self._shifts, self._filters, hold, *limits, count
+        parts = self._team.parts(source.size, VOXELS_PER_THREAD)
+        # One thread does all the passes in one call. Several only learn here if memory suffices.
+        alone = count if parts == 1 else 0
+        while needed := run_passes(source, out, self._memory, *how, 0, alone, 0, 1):
+            # The room to spare serves later volumes, whose turns differ.
+            self._memory = aligned_zeros(2 * (needed + needed // 48 * 16)).reshape(2, -1)
+        for number in range(alone, count):
+            work = partial(run_passes, source, out, self._memory, *how, number, number + 1)
+            self._team.share(work, parts)

@@ -4,8 +4,6 @@ Everything here is in voxel indices, where a rigid motion has determinant 1 but 
 A matrix M resamples as out(v) = in(M·v). With M = S0·S1·S2·S3, the image meets S0 first.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from rtreg.geometry.grid import Floats, Shape
@@ -16,42 +14,20 @@ TOLERANCE = 1e-6
 _ORDERINGS = np.array([(0, 1, 2), (1, 0, 2), (0, 2, 1), (2, 0, 1), (1, 2, 0), (2, 1, 0)])
 
 
-class Shear(NamedTuple):
-    """out(v) = in(v + shift along `axis`), where shift = slopes·v + offset."""
-
-    axis: int
-    slopes: tuple[float, float, float]
-    offset: float
-
-    def shift_range(self, start: list[int], size: list[int]) -> tuple[float, float]:
-        """The least and greatest shift over a box of voxels."""
-        least = most = self.offset
-        for slope, first, count in zip(self.slopes, start, size, strict=True):
-            near, far = slope * first, slope * (first + count - 1)
-            least += min(near, far)
-            most += max(near, far)
-        return least, most
-
-
 def unflip(matrix: Floats, shape: Shape) -> tuple[tuple[int, ...], Floats]:
     """Take out the 180° flip of the source that leaves the smallest rotation.
 
     Returns the axes to reverse, and the matrix to apply to the source once they are reversed.
     """
     diagonal = matrix.diagonal().tolist()
+    if min(diagonal) > 0:
+        return (), matrix
     axes = min(((), (0, 1), (0, 2), (1, 2)), key=lambda pair: sum(diagonal[n] for n in pair))
     rest = matrix.copy()
     for axis in axes:
         rest[axis] *= -1
         rest[axis, 3] += shape[axis] - 1
     return axes, rest
-
-
-def factorise(matrix: Floats, shape: Shape) -> list[Shear]:
-    """The four shears of the ordering that distorts least, for an output of the given shape."""
-    table = np.empty((4, 5))
-    _factorise(matrix, np.array(shape, dtype=np.float64) // 2, table)
-    return [Shear(int(axis), (i, j, k), offset) for axis, i, j, k, offset in table.tolist()]
 
 
 @helper
@@ -102,7 +78,11 @@ def _solve(m: Floats, a: int, b: int, c: int, table: Floats) -> float:
 
 
 @kernel(VOID, array("float64", 2), array("float64", 1), array("float64", 2, written=True))
-def _factorise(m: Floats, centre: Floats, table: Floats) -> None:
+def factorise(m: Floats, centre: Floats, table: Floats) -> None:
+    """Fill the table with the four shears of the ordering that distorts least.
+
+    A row is an axis, three slopes and an offset: out(v) = in(v + slopes·v + offset along the axis).
+    """
     best, lowest = 0, np.inf
     for n in range(6):
         cost = _solve(m, _ORDERINGS[n, 0], _ORDERINGS[n, 1], _ORDERINGS[n, 2], table)

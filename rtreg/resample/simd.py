@@ -92,6 +92,12 @@ def load(builder: Any, address: Any) -> Any:
     return builder.load(_pointer(builder, address), align=4)
 
 
+@_instruction(_V, _ADDRESS)
+def load_int16(builder: Any, address: Any) -> Any:
+    pointer = builder.inttoptr(address, ir.VectorType(ir.IntType(16), LANES).as_pointer())
+    return builder.sitofp(builder.load(pointer, align=1), _VECTOR)
+
+
 @_instruction(types.void, _ADDRESS, _V)
 def store(builder: Any, address: Any, vector: Any) -> None:
     builder.store(vector, _pointer(builder, address), align=4)
@@ -159,6 +165,34 @@ def windows(builder: Any, a: Any, b: Any) -> Any:
     """The eight vectors that start at lanes 0 to 7 of `a`, and run on into `b`."""
     shifted = [_shuffle(builder, a, b, list(range(n, n + LANES))) for n in range(8)]
     return cgutils.pack_array(builder, shifted)
+
+
+@_instruction(types.UniTuple(_V, 2), _V, _V)
+def deal(builder: Any, a: Any, b: Any) -> Any:
+    """The even lanes of `a` and then `b`, and the odd ones."""
+    hands = [_shuffle(builder, a, b, list(range(n, 2 * LANES, 2))) for n in range(2)]
+    return cgutils.pack_array(builder, hands)
+
+
+@_instruction(_M, types.intp, types.intp)
+def lanes_between(builder: Any, first: Any, stop: Any) -> Any:
+    """The mask of the lanes from `first` up to `stop`, both from 0 to LANES."""
+    one = first.type(1)
+    below = [builder.sub(builder.shl(one, count), one) for count in (first, stop)]
+    bits = builder.and_(builder.not_(below[0]), below[1])
+    return builder.bitcast(builder.trunc(bits, ir.IntType(LANES)), _MASK)
+
+
+@_instruction(_ADDRESS)
+def nine_vectors(builder: Any) -> Any:
+    """The address of room for nine vectors on the caller's stack."""
+    room = cgutils.alloca_once(builder, ir.ArrayType(_VECTOR, 9))
+    return builder.ptrtoint(room, cgutils.intp_t)
+
+
+@_instruction(types.float32, _ADDRESS)
+def load_one(builder: Any, address: Any) -> Any:
+    return builder.load(builder.inttoptr(address, ir.FloatType().as_pointer()))
 
 
 def _operator(symbol: Any, result: Any, operand: Any, emit: Callable[..., Any]) -> None:

@@ -1,10 +1,7 @@
-"""Shares the planes of a volume among threads."""
+"""Shares the work on one volume among threads."""
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-
-# Below this, waking a thread takes longer than the work that it would take over.
-_MIN_VOXELS_EACH = 100_000
 
 
 class Team:
@@ -14,14 +11,14 @@ class Team:
         self._threads = threads
         self._pool = ThreadPoolExecutor(threads - 1, "rtreg-team") if threads > 1 else None
 
-    def share(self, work: Callable[[int, int], None], planes: int, voxels: int) -> None:
-        """Call work(first, stop) on ranges that together cover the planes."""
-        parts = min(self._threads, planes, voxels // _MIN_VOXELS_EACH)
-        if self._pool is None or parts < 2:
-            work(0, planes)
-            return
-        cuts = [planes * part // parts for part in range(parts + 1)]
-        others = [self._pool.submit(work, cuts[n], cuts[n + 1]) for n in range(1, parts)]
-        work(0, cuts[1])
+    def parts(self, voxels: int, least_each: int) -> int:
+        """How many threads to use, if waking one for fewer than `least_each` does not pay."""
+        return max(min(self._threads, voxels // least_each), 1)
+
+    def share(self, work: Callable[[int, int], object], parts: int) -> None:
+        """Call work(part, parts) for each part."""
+        pool = self._pool
+        others = [pool.submit(work, part, parts) for part in range(1, parts)] if pool else []
+        work(0, parts)
         for other in others:
             other.result()

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from rtreg import InputError, align
+from rtreg import InputError, align, move
 from rtreg.geometry.grid import Grid
+from rtreg.quality.motion import to_fields
 from rtreg.quality.tracker import Tracker
 from rtreg.register.settings import Settings
 from tests.heads import AFFINE, POSES, SHAPE, head, pose, series, six
@@ -111,12 +112,20 @@ def test_brightness_and_phase_do_not_matter(method, scale):
 
 
 @both
-def test_threads_change_nothing(method):
-    volumes = series()[..., :3].repeat(3, axis=0).repeat(2, axis=1).repeat(2, axis=2)
-    affine = AFFINE @ np.diag([1 / 3, 1 / 2, 1 / 2, 1])
-    alone, shared = (align(volumes, affine, method=method, threads=n) for n in (1, 3))
+def test_threads_change_nothing(method, monkeypatch):
+    monkeypatch.setattr("rtreg.resample.resampler.VOXELS_PER_THREAD", 1000)
+    volumes = np.tile(series(), 3)
+    volumes[..., 7] = 0
+    alone, shared = (align(volumes, AFFINE, method=method, threads=n) for n in (1, 3))
     assert_array_equal(alone[0], shared[0])
-    assert_array_equal([m.matrix for m in alone[1]], [m.matrix for m in shared[1]])
+    assert [to_fields(m) for m in alone[1]] == [to_fields(m) for m in shared[1]]
+
+
+@pytest.mark.parametrize("width", [7, 8, 16, 17, 40])
+def test_int16_is_converted_like_any_other_type(width):
+    pixels = np.random.default_rng(0).integers(-32768, 32768, (width, 5, 6), np.int16)
+    quick = move(np.asfortranarray(pixels), np.eye(4), pose(0.5, 0.5, 0, 0, 0, 0))
+    assert_array_equal(quick, move(pixels.astype(float), np.eye(4), pose(0.5, 0.5, 0, 0, 0, 0)))
 
 
 @both

@@ -11,9 +11,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage
 
+from rtreg.resample import taps
 from rtreg.resample.fourier import shear_fourier
 from rtreg.resample.nearest import pick_nearest
-from rtreg.resample.polynomial import shear_columns, shear_rows, tap_polynomials
+from rtreg.resample.polynomial import shear_columns, shear_rows
 from rtreg.resample.simd import LANES
 from tests.heads import pose
 
@@ -28,11 +29,15 @@ def guarded(shape, fill):
     return around[20:-20, 1:-1, 1:-1], around
 
 
-def lagrange(source, axis, count, order, slopes, offset, hold):
+def block(volume):
+    return volume.ctypes.data, *volume.shape[:2], *volume.strides[1:]
+
+
+def lagrange(source, axis, count, step, order, slopes, offset, hold):
     shape = list(source.shape)
     shape[axis] = count
     index = list(np.indices(shape))
-    position = index[axis] + slopes[0] * index[1 - axis] + slopes[1] * index[2] + offset
+    position = step * index[axis] + slopes[0] * index[1 - axis] + slopes[1] * index[2] + offset
     whole = np.floor(position).astype(int)
     nodes = range(-(order // 2), order // 2 + 2)
     out = np.zeros(shape)
@@ -49,17 +54,21 @@ def lagrange(source, axis, count, order, slopes, offset, hold):
 @given(
     shape=st.tuples(sizes, sizes, st.integers(1, 3)),
     count=sizes,
+    step=st.sampled_from([1, 2]),
     slopes=st.tuples(slopes, slopes),
     offset=st.floats(-6, 6) | st.floats(-80, 80) | st.sampled_from([1e11, -1e11]),
     hold=st.booleans(),
 )
-def test_polynomial_shear(order, axis, shape, count, slopes, offset, hold):
+def test_polynomial_shear(order, axis, shape, count, step, slopes, offset, hold):
     source, _ = guarded(shape, np.nan)
     source[:] = np.random.default_rng(0).uniform(-1, 1, shape)
-    expected = lagrange(source, axis, count, order, slopes, offset, hold).clip(-0.9, 0.8)
+    expected = lagrange(source, axis, count, step, order, slopes, offset, hold).clip(-0.9, 0.8)
     out, around = guarded(expected.shape, GUARD)
     kernel = (shear_rows, shear_columns)[axis]
-    kernel(source, out, tap_polynomials(order), *slopes, offset, hold, -0.9, 0.8, 0, shape[2])
+    shift = np.array([*slopes, offset], float)
+    kernel(
+        block(source), block(out), taps.lagrange(order), shift, step, hold, -0.9, 0.8, 0, shape[2]
+    )
     assert_allclose(out, expected, atol=3e-5)
     assert (around == GUARD).sum() == around.size - out.size
 
@@ -75,8 +84,19 @@ def test_fourier_shear_moves_a_band_limited_line_exactly(axis, slopes, offset, a
 
     expected = lines(45, True)
     out = np.empty_like(expected)
-    shear_fourier(lines(37, False), out, axis, slopes, offset, range(2))
+    shear_fourier(lines(37, False), out, axis, np.array([*slopes, offset]), 0, 1)
     assert_allclose(out, expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("step", [1, 2])
+def test_the_blurring_filters_misplace_nothing(step):
+    for fraction in np.linspace(0, 1, 11):
+        weights = np.polynomial.polynomial.polyval(fraction, taps.blurring(step))
+        assert weights.sum() == pytest.approx(1, abs=1e-6)
+        for frequency in (0.2, 0.8, 1.5):
+            response = weights @ np.exp(1j * frequency * (np.arange(8) - 3 - fraction))
+            assert abs(response) == pytest.approx(np.cos(frequency / 2) ** (step + 1), abs=0.005)
+            assert abs(np.angle(response) / frequency) < 0.001
 
 
 @given(st.tuples(sizes, sizes, sizes), st.integers(0, 1000))

@@ -7,9 +7,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import ndimage
 
 from rtreg import InputError, move
+from rtreg.register.blur import Blur
 from rtreg.resample.resampler import Resampler
+from rtreg.resample.team import Team
 from tests.heads import AFFINE, head, pose
 
 MOTION = pose(2.2, -1.3, 3.1, 4, -3, 5)
@@ -87,7 +90,8 @@ def test_clipping_removes_the_overshoot(interp):
 
 
 @pytest.mark.parametrize("interp", ERRORS)
-def test_threads_change_nothing(interp):
+def test_threads_change_nothing(interp, monkeypatch):
+    monkeypatch.setattr("rtreg.resample.resampler.VOXELS_PER_THREAD", 1000)
     volume = np.random.default_rng(0).random((90, 80, 50))
     alone, shared = (move(volume, AFFINE, MOTION, interp=interp, threads=n) for n in (1, 3))
     assert_array_equal(alone, shared)
@@ -98,6 +102,23 @@ def test_a_wild_shift_gives_zeros_or_an_error(interp):
     assert not move(head(), AFFINE, pose(1e9, -1e9, 1e9, 1, 2, 3), interp=interp).any()
     with pytest.raises(InputError, match="too large"):
         move(head(), AFFINE, pose(1e30, 0, 0, 0, 0, 0), interp=interp)
+
+
+@settings(max_examples=12)
+@given(st.tuples(*[st.floats(-8, 8)] * 6), st.tuples(*[st.sampled_from([1, 2])] * 3))
+def test_a_blurred_and_thinned_box_is_in_the_right_place(parameters, steps):
+    matrix = pose(*parameters)
+    blur = Blur((20, 23, 16), steps, Team(), start=(18, 9, 7))
+    found = blur(np.asfortranarray(head()), np.linalg.inv(AFFINE) @ matrix @ AFFINE)
+    # Blurring is done on a grid twice as fine, around the voxels that are wanted.
+    to_fine = (
+        AFFINE @ blur.to_source @ np.diag([*(0.5 / np.array(steps)), 1]) @ pose(-8, -8, -8, 0, 0, 0)
+    )
+    size = 2 * np.multiply(blur.shape, steps) + 16
+    sigmas = np.sqrt(np.add(steps, 1))
+    fine = ndimage.gaussian_filter(head(np.linalg.inv(matrix), size, to_fine), sigmas)
+    expected = fine[tuple(slice(8, -8, 2 * step) for step in steps)]
+    assert np.abs(found - expected).max() < 0.015 * expected.max()
 
 
 def test_no_volume_is_allocated_once_it_is_warm():

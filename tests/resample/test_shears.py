@@ -23,15 +23,16 @@ def shears_of(affine, turn):
     product = np.eye(4)
     for axis in flips:
         product[axis, [axis, 3]] = -1, SHAPE[axis] - 1
-    shears = factorise(rest, SHAPE)
-    for shear in shears:
-        assert shear.slopes[shear.axis] == 0
+    shears = np.empty((4, 5))
+    factorise(rest, np.array(SHAPE) / 2, shears)
+    for axis, *row in shears:
+        assert row[int(axis)] == 0
         step = np.eye(4)
-        step[shear.axis] += *shear.slopes, shear.offset
+        step[int(axis)] += row
         product = product @ step
     assert_allclose(product[:, :3], matrix[:, :3], atol=5e-6)
     assert_allclose(product[:, 3], matrix[:, 3], atol=3e-4)
-    return np.abs([shear.slopes for shear in shears]).max(), np.abs(rest - np.eye(4))[:3, :3].max()
+    return np.abs(shears[:, 1:4]).max(), np.abs(rest - np.eye(4))[:3, :3].max()
 
 
 @settings(max_examples=1000)

@@ -1,22 +1,29 @@
-"""Turns pixels of any type into what the kernels take, and resamples them."""
+"""A volume on its way from pixels of any type, through the fit, to the aligned image."""
 
 import numpy as np
+from numba import types
 
 from rtreg.geometry.grid import Floats, Pixels, Shape, Volume
+from rtreg.resample.jit import FLOAT, address, array, kernel
 from rtreg.resample.memory import new_volume
 from rtreg.resample.resampler import NO_LIMITS, Resampler
+from rtreg.resample.simd import LANES, lane, load_int16, splat, store, where
 
 # Squares and sums of larger numbers overflow float32; no scanner comes near.
 _LARGEST = 1e30
 # Some programs write NaN all around the head, so only a volume with next to nothing else is lost.
 _MAX_HOLE_SHARE = 0.95
+_STILL = np.eye(4)
 _NEIGHBOURS = np.vstack([np.eye(3, dtype=int), -np.eye(3, dtype=int)])
 
 
-class Intake:
+class Slot:
     """Holds one volume at a time, as finite float32 in memory that it reuses."""
 
-    def __init__(self, shape: Shape) -> None:
+    def __init__(self, shape: Shape, resampler: Resampler, clip: bool) -> None:
+        self._resampler, self._clip = resampler, clip
+        self.matrix: Floats = _STILL
+        """In voxels: `resample` gives the volume at matrix·v. Loading resets it."""
         self.magnitude = new_volume(shape)
         """The volume itself, or the modulus of a complex one."""
         self.defect: str | None = None
@@ -27,7 +34,8 @@ class Intake:
         self._parts: list[Volume] = []
 
     def load(self, pixels: Pixels) -> None:
-        self._is_complex = np.iscomplexobj(pixels)
+        self.matrix = _STILL
+        self._is_complex = pixels.dtype.kind == "c"
         if self._is_complex:
             self._parts = self._parts or [new_volume(pixels.shape) for _ in range(3)]
             real, imaginary, _ = self._parts
@@ -44,8 +52,8 @@ class Intake:
         elif low == high:
             self.defect = "the volume is all zero" if high == 0 else "the volume is constant"
 
-    def resample(self, resampler: Resampler, matrix: Floats, clip: bool) -> Pixels:
-        """The volume at matrix·v, as float32 or complex64, valid until the next call."""
+    def resample(self) -> Pixels:
+        """The moved volume, as float32 or complex64, valid until the next call."""
         if self._is_complex not in self._outputs:
             dtype = np.complex64 if self._is_complex else np.float32
             self._outputs[self._is_complex] = np.zeros(self.magnitude.shape, dtype, order="F")
@@ -53,16 +61,18 @@ class Intake:
         if self._is_complex:
             real, imaginary, moved = self._parts
             for part, target in ((real, out.real), (imaginary, out.imag)):
-                resampler.resample(part, matrix, moved)
+                self._resampler.resample(part, self.matrix, moved)
                 target[...] = moved
         else:
-            limits = self._limits if clip else NO_LIMITS
-            resampler.resample(self.magnitude, matrix, out, limits=limits)
+            limits = self._limits if self._clip else NO_LIMITS
+            self._resampler.resample(self.magnitude, self.matrix, out, limits=limits)
         return out
 
 
 def _convert(pixels: Pixels, out: Volume) -> tuple[float, float, int]:
     """Copy to float32. Returns the least and greatest value, and how many were no number."""
+    if pixels.dtype == np.int16 and pixels.flags.f_contiguous and len(pixels) >= LANES:
+        return *_convert_int16(pixels, out), 0
     with np.errstate(over="ignore", invalid="ignore"):
         np.copyto(out, pixels, casting="unsafe")
     low, high = float(pixels.min()), float(pixels.max())
@@ -80,3 +90,25 @@ def _fill(volume: Volume, holes: Pixels) -> None:
     around = np.clip(where + _NEIGHBOURS[:, None], 0, np.array(volume.shape) - 1)
     index = tuple(np.moveaxis(around, -1, 0))
     volume[holes] = volume[index].sum(axis=0) / np.maximum((~holes[index]).sum(axis=0), 1)
+
+
+@kernel(types.UniTuple(FLOAT, 2), array("int16", 3, "A"), array("float32", 3, "A", written=True))
+def _convert_int16(pixels: Pixels, out: Volume) -> tuple[float, float]:
+    """The usual type of a scan, copied and ranged in one reading."""
+    lows, highs, width = splat(np.inf), splat(-np.inf), pixels.shape[0]
+    for k in range(pixels.shape[2]):
+        for j in range(pixels.shape[1]):
+            row = address(pixels) + j * pixels.strides[1] + k * pixels.strides[2]
+            to = address(out) + j * out.strides[1] + k * out.strides[2]
+            for i in range(0, width, LANES):
+                at = min(i, width - LANES)  # the last vector overlaps the one before
+                values = load_int16(row + 2 * at)
+                store(to + 4 * at, values)
+                lows, highs = (
+                    where(values < lows, values, lows),
+                    where(highs < values, values, highs),
+                )
+    low, high = np.inf, -np.inf
+    for n in range(LANES):
+        low, high = min(low, lane(lows, n)), max(high, lane(highs, n))
+    return low, high
