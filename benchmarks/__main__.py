@@ -17,6 +17,7 @@ PARTS = {
     "known": accuracy.known_motion,
     "fresh": accuracy.fresh,
     "real": accuracy.real_runs,
+    "quality": accuracy.quality,
     "latency": live.latency,
     "long": live.long_run,
 }

@@ -103,3 +103,38 @@ def real_runs(folder, results):
         "Least quality",
     ]
     yield "Real runs, beside 3dvolreg", head, rows
+
+
+def quality(folder, results):
+    volumes, affine, _ = acquire(motion=jerky_motion(6, 1))
+
+    def first_volume(**settings):
+        return acquire(volumes=1, **settings)[0][..., 0]
+
+    def noisy(percent):
+        return acquire(motion=jerky_motion(6, 1), noise_percent=percent)[0], first_volume(
+            noise_percent=percent
+        )
+
+    jumps = np.zeros((20, 6))
+    directions = np.random.default_rng(0).normal(size=(10, 2, 3))
+    jumps[1::2] = 20 * (directions / np.linalg.norm(directions, axis=2)[..., None]).reshape(10, 6)
+    cases = {
+        "The same head, 1.5% noise": (volumes, volumes[..., 0]),
+        "The same head, 10% noise": noisy(10),
+        "The same head, 20% noise": noisy(20),
+        "Jumps of 20 mm and 20°, there and back": (acquire(motion=jumps)[0], volumes[..., 0]),
+        "Against a single-band reference": (volumes, first_volume(contrast="sbref")),
+        "Other simulated heads": (
+            np.stack([first_volume(seed=n) for n in range(7)], -1),
+            volumes[..., 0],
+        ),
+        "An empty scanner": (np.random.default_rng(0).rayleigh(15, volumes.shape), volumes[..., 0]),
+    }
+    rows = []
+    for name, (series, reference) in cases.items():
+        motions = rtreg.align(series[..., 1:], affine, reference=reference)[1]
+        qualities = [motion.quality for motion in motions]
+        passed = f"{sum(motion.status == 'ok' for motion in motions)} of {len(motions)}"
+        rows.append([name, f"{min(qualities):.2f} to {max(qualities):.2f}", passed])
+    yield "Quality", ["Volumes", "Quality", "`ok`"], rows

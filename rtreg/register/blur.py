@@ -1,5 +1,7 @@
 """Reads a box of a grid blurred and thinned, at any pose."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from rtreg.geometry.grid import Floats, Shape, Volume
@@ -16,12 +18,14 @@ class Blur:
     The voxels kept lie evenly about the box's centre, so a mirrored volume gives a mirrored result.
     """
 
-    def __init__(self, size: Shape, steps: Shape, team: Team, start: Shape = (0, 0, 0)) -> None:
+    def __init__(
+        self, size: Shape, steps: Shape, team: Team, start: Sequence[int] = (0, 0, 0)
+    ) -> None:
         counts = -(-np.array(size) // steps)
         self._result = new_volume(tuple(counts.tolist()))
         self._resampler = Resampler(team=team, blur_steps=steps)
         self._to_first = np.eye(4)
-        self._to_first[:3, 3] = start + (np.array(size) - 1 - (counts - 1) * steps) / 2
+        self._to_first[:3, 3] = np.array(start) + (np.array(size) - 1 - (counts - 1) * steps) / 2
         self.shape: Shape = self._result.shape
         self.to_source: Floats = self._to_first @ np.diag([*steps, 1.0])
         """Takes an index of the result to an index of the grid."""

@@ -42,10 +42,12 @@ class Classic:
 
         weight = _default_weights(reference) * (1 if weights is None else weights / weights.max())
         # Only the box around the weights is resampled, and only its vectors with weight are read.
-        start, size = bounding_box(weight > 0)
-        self._from_box = to_matrix([*start, 0, 0, 0], np.zeros(3))
+        box = bounding_box(weight > 0)
+        size = weight[box].shape
+        self._from_box = np.eye(4)
+        self._from_box[:3, 3] = [side.start for side in box]
         self._moved = new_volume((size[0] + -size[0] % LANES, size[1], size[2]))
-        self._moved[: size[0]] = weight[tuple(map(slice, start, np.add(start, size)))]
+        self._moved[: size[0]] = weight[box]
         vectors = self._moved.T.reshape(size[2], size[1], -1, LANES)
         k, j, i = used = np.nonzero(vectors.any(axis=3))
         self._offsets = table.byte_offsets(self._moved, (i * LANES, j, k))

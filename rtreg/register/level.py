@@ -8,11 +8,10 @@ import math
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import ndimage
 
 from rtreg.geometry.grid import Floats, Grid, Pixels, Shape, Volume
 from rtreg.geometry.rigid import to_matrix
-from rtreg.register import reweighted, table
+from rtreg.register import model, reweighted, table
 from rtreg.register.blur import Blur
 from rtreg.register.fit import Fit, UnusableError
 from rtreg.register.match import Match, noise_level
@@ -20,14 +19,9 @@ from rtreg.resample.simd import LANES
 from rtreg.resample.team import Team
 
 HEAD_THRESHOLD = 0.1  # of the 98th percentile
-_BRIGHTNESS = 6  # the row that holds the reference; the six before it are its derivatives
 _LEAST_WEIGHT = 0.02  # the blur leaves a faint ripple outside a mask
-_NUDGE = 0.05  # voxels, for derivatives
 _STRIDE = 5  # every fifth block of points is enough for a first estimate
 _LEAST_SAMPLE = 4000 // LANES
-# On a smooth object a gain field can mimic a shift, and the ridge on its three slopes settles that
-# for the shift. The rest keeps the equations solvable when some rows are alike or empty.
-_RIDGE = np.array([1e-6] * 7 + [0.02] * 3 + [1e-4] * 5)
 
 
 class Level:
@@ -43,8 +37,8 @@ class Level:
         smooth = np.abs(Blur(grid.shape, (1, 1, 1), team)(reference))
         bright = float(np.percentile(smooth, 98)) + 0.02 * float(smooth.max())
         head = smooth > HEAD_THRESHOLD * bright
-        start, size = bounding_box(head if weights is None else head & (weights > 0))
-        self._blur = blurred = Blur(size, _steps(grid), team, start)
+        box = bounding_box(head if weights is None else head & (weights > 0))
+        self._blur = blurred = Blur(head[box].shape, _steps(grid), team, [s.start for s in box])
 
         scaled = np.asfortranarray(reference / np.float32(bright))
         prior = np.ones(blurred.shape, np.float32)
@@ -65,29 +59,17 @@ class Level:
         )
         if self._full < 20:
             raise UnusableError("too little of the head lies clear of the volume's faces")
-        self._match = Match(
-            index, expected, noise_level(scaled[tuple(map(slice, start, np.add(start, size)))])
-        )
+        self._match = Match(index, expected, noise_level(scaled[box]))
 
         # Turns are scaled to the movement that they cause, so all six unknowns are in mm.
         offsets = grid.affine[:3, :3] @ voxels + (grid.affine[:3, 3] - centre)[:, None]
         self._radius_mm = float(np.sqrt((offsets**2).sum(axis=0).mean()))
-        arms = offsets / self._radius_mm
-        slopes = []
-        for axis in range(3):
-            nudge = np.zeros((4, 4))
-            nudge[axis, 3] = _NUDGE
-            ahead, behind = (blurred(scaled, np.eye(4) + n)[index] for n in (nudge, -nudge))
-            slopes.append((ahead - behind) / (2 * _NUDGE))
-        gradient = grid.inverse[:3, :3].T @ np.stack(slopes)
-        gain_field = [expected, *(expected * arms)]
-        # Another contrast is a curve through the intensities, and some difference in sharpness.
-        bent = np.sqrt(np.abs(scaled)), scaled**2, ndimage.laplace(scaled.T, mode="nearest").T
-        contrast = [np.ones_like(expected), expected**2, *(blurred(each)[index] for each in bent)]
-        turns = np.cross(arms, gradient, axis=0)
-        self._table = table.pack([*gradient, *turns, *gain_field, *contrast, 0 * expected])
+        rows = model.regressors(
+            scaled, grid, offsets / self._radius_mm, lambda each, at: blurred(each, at)[index]
+        )
+        self._table = table.pack([*rows, np.zeros_like(expected)])
         self._sample_blocks = min(max(len(self._table) // _STRIDE, _LEAST_SAMPLE), len(self._table))
-        self._solution = np.zeros(len(_RIDGE), np.float32)
+        self._solution = np.zeros(len(model.RIDGE), np.float32)
         self._gain = 1.0
 
     def fit(
@@ -137,7 +119,7 @@ class Level:
         in_voxels = self.grid.in_voxels(matrix)
         table.gather(self._blur(volume, in_voxels), self._offsets, self._values.reshape(-1))
         in_view = table.weigh_faces(self._points, prior, in_voxels, self._shape, self._weights)
-        self._gain = table.enter_data(self._values, self._weights, _BRIGHTNESS, self._table)
+        self._gain = table.enter_data(self._values, self._weights, model.BRIGHTNESS, self._table)
         return in_view / self._full
 
     def _solve(self) -> Floats | None:
@@ -146,7 +128,7 @@ class Level:
         sample = self._sample_blocks
         for part in (self._table[:sample], self._table):
             if not reweighted.improve(
-                part, self._weights, sample, _RIDGE, self._solution, self._kept
+                part, self._weights, sample, model.RIDGE, self._solution, self._kept
             ):
                 return None
         return -self._solution[:6].astype(np.float64)
@@ -155,13 +137,11 @@ class Level:
         return self._match.quality(self._values.reshape(-1), self._gain, self._weights.reshape(-1))
 
 
-def bounding_box(mask: Pixels) -> tuple[Shape, Shape]:
-    """Where the box around a mask starts, and its size."""
+def bounding_box(mask: Pixels) -> tuple[slice, ...]:
     if not mask.any():
         raise UnusableError("the weights are zero all over the head")
     sides = [np.flatnonzero(mask.any(axis=others)) for others in ((1, 2), (0, 2), (0, 1))]
-    start, stop = np.array([(side[0], side[-1] + 1) for side in sides]).T
-    return tuple(start.tolist()), tuple((stop - start).tolist())
+    return tuple(slice(side[0], side[-1] + 1) for side in sides)
 
 
 def _sample_first(mask: Pixels) -> tuple[NDArray[np.intp], ...]:

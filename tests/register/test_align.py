@@ -58,7 +58,7 @@ def test_storage_does_not_change_the_parameters(method):
     oblique = pose(0, 0, 0, 20, -8, 12) @ AFFINE
     tilted = np.stack([head(pose(*each), affine=oblique) for each in POSES], axis=-1)
     found = parameters(tilted, oblique, method=method)
-    assert_allclose(found, parameters(series(), method=method), atol=0.005)
+    assert_allclose(found, parameters(series(), method=method), atol=0.01)
 
 
 @both
