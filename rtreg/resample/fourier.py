@@ -21,12 +21,16 @@ _VOXELS_PER_THREAD = 100_000
 _BATCH_VOXELS = 40_000  # transformed at once, within the second-level cache
 
 
-def run_passes(source: Volume, out: Volume, layout: Ints, shifts: Floats, team: Team) -> None:
+def run_passes(
+    source: Volume, out: Volume, memory: Volume, layout: Ints, shifts: Floats, team: Team
+) -> None:
     crop = zip(layout[4, CROP : CROP + 3], layout[4, CROP_SIZE:], strict=True)
     source = source[tuple(slice(start, start + size) for start, size in crop)]
     for number, shift in enumerate(shifts):
         axis, size = layout[number, AXIS], layout[number, SIZE : SIZE + 3]
-        to = out if number == len(shifts) - 1 else np.empty(size, np.float32, order="F")
+        to = out
+        if number < len(shifts) - 1:
+            to = memory[number % 2, : size.prod()].reshape(size, order="F")
         pair = [volume.swapaxes(1, 2) if axis == 2 else volume for volume in (source, to)]
         work = partial(shear_fourier, pair[0], pair[1], min(axis, 1), shift)
         team.share(work, team.parts(to.size, _VOXELS_PER_THREAD))

@@ -1,4 +1,4 @@
-"""Runs the passes of a plan, from the source through two scratch blocks to the output."""
+"""Runs the passes of a plan, from the source through scratch memory to the output."""
 
 import numpy as np
 
@@ -15,13 +15,34 @@ _Laid = tuple[int, int, int, int, int, int]  # the address, three sizes, and two
 def _scratch(layout: Ints, number: int, memory: Volume) -> _Laid:
     ni, nj, nk = layout[number, SIZE], layout[number, SIZE + 1], layout[number, SIZE + 2]
     row, plane = strides(ni, nj)
-    return address(memory) + number % 2 * memory.strides[0], ni, nj, nk, row, plane
+    return address(memory) + number * memory.strides[0], ni, nj, nk, row, plane
 
 
 @helper
 def _block(laid: _Laid, swapped: bool) -> Block:
     start, ni, nj, nk, row, plane = laid
     return (start, ni, nk, plane, row) if swapped else (start, ni, nj, row, plane)
+
+
+@helper
+def _shear(
+    how: tuple[Ints, Floats, Volume, int, bool, bool],
+    number: int,
+    source: Block,
+    out: Block,
+    limits: tuple[float, float],
+    first: int,
+    stop: int,
+) -> None:
+    layout, shifts, filters, count, swapped, hold = how
+    step, (u, v, offset) = layout[number, STEP], shifts[number]
+    taps = filters[0 if number == 0 and count == 4 else step]
+    if layout[number, AXIS] == 0:
+        shift = (v, u, offset) if swapped else (u, v, offset)
+        shear_rows(source, out, taps, shift, step, hold, limits[0], limits[1], first, stop)
+    else:
+        shift = u, v, offset
+        shear_columns(source, out, taps, shift, step, hold, limits[0], limits[1], first, stop)
 
 
 @kernel(
@@ -54,8 +75,8 @@ def run_passes(
 ) -> int:
     """Do one of several equal parts of the passes from `first` to `stop`, out of `count`.
 
-    The first of four passes uses filter 0, and any other the filter that its step numbers. If the
-    two rows of `memory` are too short, nothing is done and the length that they need is returned.
+    Threads that work side by side must take one pass at a time. The first of four passes uses filter 0, and any other the filter that its step numbers. If the
+    three rows of `memory` are too short, nothing is done and the length that they need is returned.
     """
     needed = 0
     for number in range(count - 1):
@@ -71,25 +92,27 @@ def run_passes(
     ni, nj, nk = crop[CROP_SIZE], crop[CROP_SIZE + 1], crop[CROP_SIZE + 2]
     whole = start, ni, nj, nk, source.strides[1], source.strides[2]
     result = address(out), out.shape[0], out.shape[1], out.shape[2], out.strides[1], out.strides[2]
-    for number in range(first, stop):
-        axis, step, final = layout[number, AXIS], layout[number, STEP], number == count - 1
-        before = whole if number == 0 else _scratch(layout, number - 1, memory)
-        after = result if final else _scratch(layout, number, memory)
-        planes = after[2] if axis == 2 else after[3]
-        arguments = (
-            _block(before, axis == 2),
-            _block(after, axis == 2),
-            filters[0 if number == 0 and count == 4 else step],
-            shifts[number],
-            step,
-            hold,
-            low if final else -np.inf,
-            high if final else np.inf,
-            planes * part // parts,
-            planes * (part + 1) // parts,
-        )
-        if axis == 0:
-            shear_rows(*arguments)
+    number = first
+    while number < stop:
+        # A shear along i can share its planes with either other kind. Done together, a plane at a
+        # time, the two pass their data on in the cache and not through memory.
+        last = number
+        if number + 1 < stop and layout[number, AXIS] * layout[number + 1, AXIS] == 0:
+            last += 1
+        swapped = layout[number, AXIS] == 2 or layout[last, AXIS] == 2
+        before = _block(whole if number == 0 else _scratch(layout, number - 1, memory), swapped)
+        after = _block(result if last == count - 1 else _scratch(layout, last, memory), swapped)
+        limits = (low, high) if last == count - 1 else (-np.inf, np.inf)
+        planes = layout[last, SIZE + (1 if swapped else 2)]
+        begin, end = planes * part // parts, planes * (part + 1) // parts
+        how = layout, shifts, filters, count, swapped, hold
+        if last == number:
+            _shear(how, number, before, after, limits, begin, end)
         else:
-            shear_columns(*arguments)
+            at, ni, nj, _, _ = _block(_scratch(layout, number, memory), swapped)
+            plane = at, ni, nj, strides(ni, nj)[0], 0
+            for k in range(begin, end):
+                _shear(how, number, before, plane, (-np.inf, np.inf), k, k + 1)
+                _shear(how, last, plane, after, limits, k, k + 1)
+        number = last + 1
     return 0

@@ -5,7 +5,7 @@ interpolation runs through the same eight taps, with zeros for those it does not
 checked against the source's extent, so no shift, however wild, leaves it.
 """
 
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 from numba import types
@@ -42,7 +42,16 @@ _Vectors: TypeAlias = tuple[Vector, ...]
 _FAR = 1e9  # shifts are cut to this, so that they fit an integer
 _BYTES = 4 * LANES
 _BLOCK = types.UniTuple(INT, 5)
-_SHEAR = VOID, _BLOCK, _BLOCK, array("float32", 2), array("float64", 1), INT, BOOL, *[FLOAT] * 2
+_SHEAR = (
+    VOID,
+    _BLOCK,
+    _BLOCK,
+    array("float32", 2),
+    types.UniTuple(FLOAT, 3),
+    INT,
+    BOOL,
+    *[FLOAT] * 2,
+)
 
 
 @helper
@@ -100,7 +109,7 @@ def shear_rows(
     source: Block,
     out: Block,
     taps: Volume,
-    shift: Any,
+    shift: tuple[float, float, float],
     step: int,
     hold: bool,
     low: float,
@@ -227,7 +236,7 @@ def shear_columns(
     source: Block,
     out: Block,
     taps: Volume,
-    shift: Any,
+    shift: tuple[float, float, float],
     step: int,
     hold: bool,
     low: float,

@@ -11,7 +11,7 @@ from rtreg.resample import fourier, taps
 from rtreg.resample.memory import aligned_zeros
 from rtreg.resample.nearest import pick_nearest
 from rtreg.resample.passes import run_passes
-from rtreg.resample.plan import plan
+from rtreg.resample.plan import SIZE, plan
 from rtreg.resample.shears import unflip
 from rtreg.resample.team import Team
 
@@ -36,7 +36,7 @@ class Resampler:
         self._reach = fourier.MARGIN if interp == "fourier" else taps.BEFORE + 1
         self._sizes = np.array([blur_steps or (1, 1, 1)] * 3, np.intp)
         self._layout, self._shifts = np.zeros((5, 6), np.intp), np.zeros((4, 3))
-        self._memory = np.zeros((2, 0), np.float32)
+        self._memory = np.zeros((3, 0), np.float32)
 
     def resample(
         self,
@@ -65,8 +65,14 @@ class Resampler:
         if self._interp == "nearest":
             pick_nearest(source, out, matrix)
         elif self._interp == "fourier":
-            fourier.run_passes(source, out, self._layout, self._shifts[:count], self._team)
-            np.clip(out, *limits, out=out)
+            needed = int(self._layout[: count - 1, SIZE : SIZE + 3].prod(axis=1).max())
+            if needed > self._memory.shape[1]:
+                self._grow(needed)
+            fourier.run_passes(
+                source, out, self._memory, self._layout, self._shifts[:count], self._team
+            )
+            if limits != NO_LIMITS:
+                np.clip(out, *limits, out=out)
         else:
             self._filter(source, out, count, hold, limits)
 
@@ -78,8 +84,11 @@ class Resampler:
         # One thread does all the passes in one call. Several only learn here if memory suffices.
         alone = count if parts == 1 else 0
         while needed := run_passes(source, out, self._memory, *how, 0, alone, 0, 1):
-            # The room to spare serves later volumes, whose turns differ.
-            self._memory = aligned_zeros(2 * (needed + needed // 48 * 16)).reshape(2, -1)
+            self._grow(needed)
         for number in range(alone, count):
             work = partial(run_passes, source, out, self._memory, *how, number, number + 1)
             self._team.share(work, parts)
+
+    def _grow(self, needed: int) -> None:
+        # A third to spare serves later volumes, whose turns differ. Rows start on cache lines.
+        self._memory = aligned_zeros(3 * 16 * (needed // 12 + 1)).reshape(3, -1)

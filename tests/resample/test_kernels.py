@@ -65,7 +65,7 @@ def test_polynomial_shear(order, axis, shape, count, step, slopes, offset, hold)
     expected = lagrange(source, axis, count, step, order, slopes, offset, hold).clip(-0.9, 0.8)
     out, around = guarded(expected.shape, GUARD)
     kernel = (shear_rows, shear_columns)[axis]
-    shift = np.array([*slopes, offset], float)
+    shift = *slopes, float(offset)
     kernel(
         block(source), block(out), taps.lagrange(order), shift, step, hold, -0.9, 0.8, 0, shape[2]
     )
