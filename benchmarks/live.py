@@ -15,6 +15,7 @@ from rtreg.register.settings import Settings
 from tests.servers import Server
 
 LATENCY_VOLUMES = 500
+LONG_RUN_TR_S = 0.03
 PAUSE_S = 0.04  # between volumes, as a scanner leaves; caches go cold meanwhile
 
 
@@ -59,19 +60,24 @@ def latency(folder, results):
 
 
 def long_run(folder, results):
+    """5,000 volumes at a pace that the disk can keep, then 1,500 flat out."""
     volumes, affine = timing_run("104×104×72")
-    rows = []
+    order, rows = there_and_back(volumes, 6500), []
     with Server(folder / "long") as server, connect(server, volumes, affine) as client:
-        process, began, peak = psutil.Process(server.process.pid), time.perf_counter(), 0
-        for index, source in enumerate(there_and_back(volumes, 5000)):
-            client.send_volume(volumes[..., source])
-            peak = max(peak, process.memory_info().rss)
-            if (index + 1) % 500 == 0:
-                assert client.motion(index).status == "ok"
-                ms = (time.perf_counter() - began) * 1000 / 500
-                if index + 1 in (500, 1000, 2500, 5000):
-                    rows.append([f"{index - 498} to {index + 1}", f"{ms:.1f}", f"{peak / 1e6:.0f}"])
-                began, peak = time.perf_counter(), 0
+        process = psutil.Process(server.process.pid)
+        for first, stop in [*((n, n + 500) for n in range(0, 5000, 500)), (5000, 6500)]:
+            paced, times, peak = stop <= 5000, [], 0
+            for index in range(first, stop):
+                began = time.perf_counter()
+                client.send_volume(volumes[..., order[index]])
+                assert not paced or client.motion(index).status == "ok"
+                times.append(1000 * (time.perf_counter() - began))
+                peak = max(peak, process.memory_info().rss)
+                if paced:
+                    time.sleep(max(LONG_RUN_TR_S - times[-1] / 1000, 0))
+            if first in (0, 500, 2000, 4500, 5000):
+                ms = f"{np.median(times):.1f}" if paced else f"{np.mean(times):.1f}, flat out"
+                rows.append([f"{first + 1} to {stop}", ms, f"{peak / 1e6:.0f}"])
     shutil.rmtree(folder / "long")
     head = ["Volumes", "ms per volume", "Peak resident memory, MB"]
-    yield "A long run of 104×104×72, flat out over TCP", head, rows
+    yield "A long run of 104×104×72", head, rows

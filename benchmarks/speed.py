@@ -35,7 +35,7 @@ def run_rtreg(method, source, folder, threads):
 
 
 def per_volume_ms(volumes, affine, folder, threads):
-    """By program, the median over interleaved rounds of what each further volume costs."""
+    """By program, what each further volume costs, from its best round at each length."""
     files = [
         save(folder / f"{count}.nii", volumes[..., there_and_back(volumes, count)], affine)
         for count in (SHORT, LONG)
@@ -52,8 +52,10 @@ def per_volume_ms(volumes, affine, folder, threads):
                 pair.append(seconds(partial(program, file, out, threads)))
                 for result in out.iterdir():
                     result.unlink()
-            times[name].append(1000 * (pair[1] - pair[0]) / (LONG - SHORT))
-    return {name: float(np.median(each)) for name, each in times.items()}
+            times[name].append(pair)
+    return {
+        name: 1000 * np.ptp(np.min(each, axis=0)) / (LONG - SHORT) for name, each in times.items()
+    }
 
 
 def registration(folder, results):

@@ -199,7 +199,7 @@ def _walk(
     target: tuple[int, int, int, int],
     w: _Vectors,
     limits: _Vectors,
-    ahead: tuple[int, int],
+    ahead: tuple[int, int, int],
     mask: Vector,
     full: bool,
 ) -> None:
@@ -209,7 +209,8 @@ def _walk(
     v2, v3 = _down(column, at + 2, mask, full), _down(column, at + 3, mask, full)
     v4, v5 = _down(column, at + 4, mask, full), _down(column, at + 5, mask, full)
     v6, v7 = _down(column, at + 6, mask, full), _down(column, at + 7, mask, full)
-    next_source, next_to = ahead[0] + max(at + BEFORE, 0) * column[1], ahead[1]
+    next_source, next_to, blocks = ahead
+    along = 0
     at += 8
     for _ in range(count):
         v8 = _down(column, at, mask, full)
@@ -219,16 +220,17 @@ def _walk(
             store(to, value)
         else:
             store_where(to, mask, value)
-        prefetch(next_source)
-        prefetch(next_to)
+        prefetch(next_source + along)
+        prefetch(next_to + along)
         if step == 1:
             v0, v1, v2, v3, v4, v5, v6, v7 = v1, v2, v3, v4, v5, v6, v7, v8
         else:
             v0, v1, v2, v3, v4, v5, v6 = v2, v3, v4, v5, v6, v7, v8
             v7 = _down(column, at + 1, mask, full)
-            prefetch(next_source + column[1])
-        at, next_source = at + step, next_source + step * column[1]
-        to, next_to = to + stride, next_to + stride
+            prefetch(next_source + column[1] + along)
+        at, to, along = at + step, to + stride, along + _BYTES
+        if along == blocks * _BYTES:
+            next_source, next_to, along = next_source + step * column[1], next_to + stride, 0
 
 
 @kernel(*_SHEAR, INT, INT)
@@ -249,16 +251,20 @@ def shear_columns(
     For a shear along k, swap the last two axes of both blocks.
     """
     width = out[1]
+    blocks = (width + LANES - 1) // LANES
     limits = splat(low), splat(high)
     for k in range(first, stop):
         for i in range(0, width, LANES):
             top, to = source[0] + 4 * i + k * source[4], out[0] + 4 * i + k * out[4]
             column, target = (top, source[3], source[2], hold), (to, out[3], out[2], step)
-            # The processor cannot guess a walk down columns, so the next block is asked for.
-            if i + LANES < width:
-                ahead = top + _BYTES, to + _BYTES
-            else:
-                ahead = top - 4 * i + source[4], to - 4 * i + out[4]
+            # The processor cannot guess a walk down columns. So each walk asks for its share of
+            # the next plane, in the order of memory.
+            share = i // LANES
+            ahead = (
+                source[0] + (k + 1) * source[4] + share * source[2] // blocks * source[3],
+                out[0] + (k + 1) * out[4] + share * out[2] // blocks * out[3],
+                blocks,
+            )
 
             here = min(max(shift[0] * i + shift[1] * k + shift[2], -_FAR), _FAR)
             base = np.floor(here)

@@ -118,9 +118,9 @@ def store_where(builder: Any, address: Any, mask: Any, vector: Any) -> None:
 
 @_instruction(types.void, _ADDRESS)
 def prefetch(builder: Any, address: Any) -> None:
-    """Ask for a cache line early. Any address is safe."""
+    """Ask for a line early, into the second-level cache. Any address is safe."""
     pointer = builder.inttoptr(address, ir.IntType(8).as_pointer())
-    _call(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, _I32(0), _I32(3), _I32(1))
+    _call(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, _I32(0), _I32(2), _I32(1))
 
 
 @_instruction(_V, _V, _V, _V)
