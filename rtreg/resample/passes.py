@@ -73,10 +73,11 @@ def run_passes(
     part: int,
     parts: int,
 ) -> int:
-    """Do one of several equal parts of the passes from `first` to `stop`, out of `count`.
+    """Do one of several equal parts of the passes that start from `first` to `stop`, of `count`.
 
-    Threads that work side by side must take one pass at a time. The first of four passes uses filter 0, and any other the filter that its step numbers. If the
-    three rows of `memory` are too short, nothing is done and the length that they need is returned.
+    Threads that work side by side must take one start at a time. The first of four passes uses
+    filter 0, and any other the filter that its step numbers. If the three rows of `memory` are too
+    short, nothing is done and the length that they need is returned.
     """
     needed = 0
     for number in range(count - 1):
@@ -92,13 +93,17 @@ def run_passes(
     ni, nj, nk = crop[CROP_SIZE], crop[CROP_SIZE + 1], crop[CROP_SIZE + 2]
     whole = start, ni, nj, nk, source.strides[1], source.strides[2]
     result = address(out), out.shape[0], out.shape[1], out.shape[2], out.strides[1], out.strides[2]
-    number = first
-    while number < stop:
+    last = -1
+    for number in range(stop):
+        if number <= last:
+            continue
         # A shear along i can share its planes with either other kind. Done together, a plane at a
         # time, the two pass their data on in the cache and not through memory.
         last = number
-        if number + 1 < stop and layout[number, AXIS] * layout[number + 1, AXIS] == 0:
+        if number + 1 < count and layout[number, AXIS] * layout[number + 1, AXIS] == 0:
             last += 1
+        if number < first:
+            continue
         swapped = layout[number, AXIS] == 2 or layout[last, AXIS] == 2
         before = _block(whole if number == 0 else _scratch(layout, number - 1, memory), swapped)
         after = _block(result if last == count - 1 else _scratch(layout, last, memory), swapped)
@@ -110,9 +115,9 @@ def run_passes(
             _shear(how, number, before, after, limits, begin, end)
         else:
             at, ni, nj, _, _ = _block(_scratch(layout, number, memory), swapped)
-            plane = at, ni, nj, strides(ni, nj)[0], 0
+            row = strides(ni, nj)[0]
+            plane = at + begin * nj * row, ni, nj, row, 0  # each part has a plane of its own
             for k in range(begin, end):
                 _shear(how, number, before, plane, (-np.inf, np.inf), k, k + 1)
                 _shear(how, last, plane, after, limits, k, k + 1)
-        number = last + 1
     return 0
