@@ -77,3 +77,15 @@ def test_a_volume_that_cannot_be_stored_is_not_acknowledged(tmp_path, server):
         eventually(lambda: limited.run(run.run_id)["state"] == "interrupted")
         with client(limited) as short:
             assert short.motion(short.send_volume(series()[..., 0])).status == "ok"
+
+
+def test_format_1_opens(tmp_path):
+    with closing(sqlite3.connect(tmp_path / "rtreg.sqlite")) as database:
+        database.executescript(Path(__file__).with_name("format1.sql").read_text())
+    with Server(tmp_path) as server:
+        (run,) = server.get("/api/runs").json()
+        assert (run["name"], run["state"], run["volumes"]) == ("format 1", "finished", 3)
+        assert run["affine"] == AFFINE.tolist()
+        records = server.motion(run["id"])
+    assert [record["status"] for record in records] == ["ok", "ok", "failed"]
+    assert [records[1][key] for key in ("x_mm", "fd_mm")] == pytest.approx([1.5, 1.5], abs=0.005)
