@@ -13,6 +13,8 @@ from rtreg.formats.nifti import NiftiReader
 from rtreg.geometry.grid import Grid
 from rtreg.geometry.rigid import to_matrix
 from rtreg.offline import register_file
+from rtreg.quality.limits import Limits
+from rtreg.quality.plan import Plan
 from rtreg.register.settings import Settings
 from rtreg.resample.resampler import Resampler
 from tests import data
@@ -28,9 +30,9 @@ def seconds(action):
 
 
 def run_rtreg(method, source, folder, threads):
-    options = {"reference": 0, "weights": None, "image": True, "overwrite": False}
+    how = 2.0, folder, Settings(method, threads=threads), Plan(), Limits()
     with closing(NiftiReader(source)) as series:
-        for motion in register_file(series, folder, Settings(method, threads=threads), **options):
+        for motion in register_file(series, *how, sources={}, image=True, overwrite=False):
             assert motion.status == "ok"
 
 

@@ -10,15 +10,17 @@ if TYPE_CHECKING:
     from rtreg.arrays import align, move
     from rtreg.client import Client
     from rtreg.errors import InputError, ServerError
+    from rtreg.quality.measures import Measures
     from rtreg.quality.motion import Motion
 
 __version__ = "0.1.0"
-__all__ = ["Client", "InputError", "Motion", "ServerError", "align", "move"]
+__all__ = ["Client", "InputError", "Measures", "Motion", "ServerError", "align", "move"]
 
 # Loaded on first use, so that a sender never waits for numba.
 _HOMES = {
     "Client": "client",
     "InputError": "errors",
+    "Measures": "quality.measures",
     "Motion": "quality.motion",
     "ServerError": "errors",
     "align": "arrays",

@@ -6,8 +6,8 @@ from numpy.typing import ArrayLike
 from rtreg.geometry.grid import Grid, Pixels, as_pixels
 from rtreg.geometry.rigid import as_rigid, invert
 from rtreg.quality.motion import Motion
-from rtreg.quality.recorded import track
-from rtreg.quality.tracker import Tracker
+from rtreg.quality.plan import Plan
+from rtreg.quality.recorded import prepare, track
 from rtreg.register.settings import Settings
 from rtreg.register.slot import Slot
 from rtreg.resample.resampler import Resampler
@@ -18,8 +18,9 @@ def align(
     series: ArrayLike,
     affine: ArrayLike,
     *,
-    reference: int | ArrayLike = 0,
+    reference: int | ArrayLike | None = None,
     weights: ArrayLike | None = None,
+    dummy_volumes: int | None = None,
     method: str = "robust",
     interp: str = "heptic",
     clip: bool = True,
@@ -30,32 +31,36 @@ def align(
     Args:
         series: Real or complex, indexed [i, j, k, volume] as nibabel gives it.
         affine: 4×4, from (i, j, k) to RAS millimetres.
-        reference: The number of a volume, or an image [i, j, k] on the same grid.
+        reference: The number of a volume, or an image [i, j, k] on the same grid. By default,
+            the first volume of the steady state.
         weights: A mask or weights [i, j, k]: how much each voxel of the reference counts.
+        dummy_volumes: How many come before the steady state. By default they are detected.
         method: "robust", or "classic" for the estimator of Cox and Jesmanowicz.
         interp: "heptic", "quintic", "cubic", "linear", "nearest" or "fourier".
         clip: Keep each aligned real volume within the range of its input and zero.
         threads: How many cores to use. The results do not depend on it.
 
     Returns:
-        The aligned series, as float32 or complex64, and each volume's motion. A volume whose
-        status is not "ok" is left where it was.
+        The aligned series, as float32 or complex64, and each volume's motion. A volume without
+        a `matrix` is left where it was.
     """
     settings = Settings(method, interp, clip, threads)
     volumes = as_pixels(series, "the series", 4)
     grid = Grid.checked(volumes.shape[:3], affine)
     mask = None if weights is None else as_pixels(weights, "the weights", grid.shape)
-    tracker = Tracker(grid, settings, mask)
+    chosen: int | Pixels | None = None
     if isinstance(reference, int | np.integer):
-        tracker.choose_reference(int(reference), volumes.shape[3], lambda n: volumes[..., n])
-    else:
-        tracker.use_reference(as_pixels(reference, "the reference", grid.shape))
+        chosen = int(reference)
+    elif reference is not None:
+        chosen = as_pixels(reference, "the reference", grid.shape)
+    plan = Plan(chosen, mask, dummy_volumes)
+    tracker = prepare(grid, settings, plan, volumes.shape[3], lambda n: volumes[..., n])
 
     dtype = np.complex64 if np.iscomplexobj(volumes) else np.float32
     aligned = np.empty(volumes.shape, dtype, order="F")
 
-    def keep(index: int, volume: Pixels) -> None:
-        aligned[..., index] = volume
+    def keep(motion: Motion, raw: Pixels, volume: Pixels) -> None:
+        aligned[..., motion.index] = volume
 
     return aligned, list(track(tracker, volumes.shape[3], lambda n: volumes[..., n], keep, threads))
 

@@ -16,6 +16,7 @@ from rtreg.errors import InputError, ServerError
 from rtreg.geometry.grid import Grid, Pixels, as_pixels
 from rtreg.ingest.ring import attach
 from rtreg.ingest.wire import DEFAULT_ENDPOINT, DTYPES, VERSION
+from rtreg.quality.measures import Measures, measures_from
 from rtreg.quality.motion import Motion, from_fields
 
 _CONNECT_S = 5.0
@@ -35,8 +36,16 @@ class Client:
         dtype: uint8, int16, uint16, float32 or complex64.
         slice_times_s: When each slice is acquired, from the start of its volume.
         name: What the dashboard calls the run.
-        reference: The number of a volume, or an image [i, j, k] on the same grid.
+        scanner: What it calls the scanner.
+        visit: Runs that give the same text are summed. By default the server groups them.
+        planned_volumes: How long the run is meant to be.
+        reference: The number of a volume, or an image [i, j, k] on the same grid. By default,
+            the first volume of the steady state.
         weights: A mask or weights [i, j, k]: how much each voxel of the reference counts.
+        dummy_volumes: How many come before the steady state. By default they are detected.
+        events: For the activation map: each onset and duration, in seconds from volume 0.
+        blocks_s: Or the lengths of alternating rest and task.
+        labels: Whole numbers [i, j, k], of regions whose means `measures` gives.
         shm: Pass pixels through shared memory; for a server on this machine, run by this user.
         aligned: Have each aligned volume sent back, to be fetched with `aligned`.
         timeout_s: The longest wait for an answer.
@@ -52,8 +61,15 @@ class Client:
         dtype: DTypeLike = "float32",
         slice_times_s: Sequence[float] | None = None,
         name: str = "",
-        reference: int | ArrayLike = 0,
+        scanner: str = "",
+        visit: str = "",
+        planned_volumes: int | None = None,
+        reference: int | ArrayLike | None = None,
         weights: ArrayLike | None = None,
+        dummy_volumes: int | None = None,
+        events: ArrayLike | None = None,
+        blocks_s: Sequence[float] | None = None,
+        labels: ArrayLike | None = None,
         shm: bool = False,
         aligned: bool = False,
         timeout_s: float = 60.0,
@@ -68,21 +84,28 @@ class Client:
             "tr_s": float(tr_s),
             "slice_times_s": None if slice_times_s is None else [*map(float, slice_times_s)],
             "name": name,
+            "scanner": scanner,
+            "visit": visit,
+            "planned_volumes": np.array(planned_volumes).tolist(),
+            "dummy_volumes": np.array(dummy_volumes).tolist(),
+            "events": None if events is None else as_pixels(events, "the design", 2).tolist(),
+            "blocks_s": np.array(blocks_s).tolist(),
             "shm": bool(shm),
             "send_motion": True,
+            "send_measures": True,
             "send_aligned": bool(aligned),
         }
-        images = {} if weights is None else {"weights": weights}
         if isinstance(reference, int | np.integer):
-            start["reference"] = int(reference)
-        else:
-            images["reference"] = reference
+            start["reference"], reference = int(reference), None
+        given = {"reference": reference, "weights": weights, "labels": labels}
+        images = {key: image for key, image in given.items() if image is not None}
         frames = [_real_image(image, f"the {key}", grid.shape) for key, image in images.items()]
 
         self._endpoint, self._timeout_s = endpoint, timeout_s
         self._seq = self._volumes = 0
         self._unanswered: dict[int, int | None] = {}  # by seq, the slot that each holds
         self._motions: dict[int, Motion] = {}
+        self._measures: dict[int, Measures] = {}
         self._aligned: dict[int, Pixels] | None = {} if aligned else None
         self._fetched: set[int] = set()
         self._terms: dict[str, Any] = {}
@@ -121,6 +144,12 @@ class Client:
         self._wait(lambda: index in self._motions, f"the motion of volume {index}")
         return self._motions[index]
 
+    def measures(self, index: int) -> Measures:
+        """Wait for a volume's other measures, which follow its motion."""
+        self._require_sent(index)
+        self._wait(lambda: index in self._measures, f"the measures of volume {index}")
+        return self._measures[index]
+
     def aligned(self, index: int) -> Pixels:
         """Wait for an aligned volume, as float32 or complex64. Each is kept until it is fetched."""
         if (waiting := self._aligned) is None:
@@ -129,7 +158,7 @@ class Client:
             )
         if index in self._fetched:
             raise InputError(f"aligned volume {index} was fetched already; keep it if you need it")
-        if (motion := self.motion(index)).status != "ok":
+        if (motion := self.motion(index)).matrix is None:
             waiting.pop(index, None)
             raise InputError(f"volume {index} was not aligned: {motion.reason}; check its status")
         self._wait(lambda: index in waiting, f"aligned volume {index}")
@@ -246,6 +275,8 @@ class Client:
                 warnings.warn(reply["warning"], RuntimeWarning, stacklevel=2)
         elif kind == "motion":
             self._motions[reply["index"]] = from_fields(reply)
+        elif kind == "measures":
+            self._measures[reply["index"]] = measures_from(reply)
         elif kind == "aligned" and self._aligned is not None:
             pixels = np.frombuffer(frames[0].buffer, np.dtype(reply["dtype"]).newbyteorder("<"))
             self._aligned[reply["index"]] = pixels.reshape(self._shape, order="F").copy(order="F")

@@ -1,46 +1,63 @@
 """Registration of a file into a folder of results."""
 
-import json
-from collections.abc import Generator, Iterator
-from contextlib import ExitStack, closing, contextmanager
-from dataclasses import asdict
+from collections.abc import Generator
+from contextlib import ExitStack, closing
+from dataclasses import replace
 from pathlib import Path
-from tempfile import TemporaryDirectory
+from typing import Any
 
 import numpy as np
 
-from rtreg import __version__
 from rtreg.errors import InputError
-from rtreg.formats.motion_table import TABLE_HEADER, matrix_row, table_row
-from rtreg.formats.nifti import NiftiReader, NiftiWriter, read_companion
+from rtreg.formats import motion_table
+from rtreg.formats.motion_table import MATRICES, SUMMARY, TABLE
+from rtreg.formats.nifti import NiftiReader, NiftiWriter, write_image
+from rtreg.formats.staging import staging
+from rtreg.geometry.grid import Pixels, Volume
+from rtreg.quality.alerts import Alert, Watch
+from rtreg.quality.analysis import Analysis
+from rtreg.quality.details import run_details
+from rtreg.quality.limits import Limits
+from rtreg.quality.measures import Measures
 from rtreg.quality.motion import Motion
-from rtreg.quality.recorded import track
-from rtreg.quality.tracker import Tracker
+from rtreg.quality.plan import Plan
+from rtreg.quality.recorded import prepare, track
+from rtreg.quality.tally import Tally
+from rtreg.quality.verdict import judged
 from rtreg.register.settings import Settings
 
-FORMAT_VERSION = 1
-IMAGE, TABLE, MATRICES, SUMMARY = "registered.nii", "motion.tsv", "motion.world.txt", "motion.json"
+IMAGE = "registered.nii"
+_RESULTS = (IMAGE, TABLE, MATRICES, SUMMARY, "tsnr.nii", "activation.nii", "report.html")
+_USUAL_TR_S = 2.0
 
 
 def register_file(
     series: NiftiReader,
+    tr_s: float | None,
     out: Path,
     settings: Settings,
+    plan: Plan,
+    limits: Limits,
     *,
-    reference: int | Path,
-    weights: Path | None,
+    sources: dict[str, Any],
     image: bool,
     overwrite: bool,
 ) -> Generator[Motion, None, None]:
-    """Yield each volume's motion. The results appear in `out` only once all are done."""
-    grid = series.grid
-    tracker = Tracker(grid, settings, read_companion(weights, grid) if weights else None)
-    if isinstance(reference, Path):
-        tracker.use_reference(read_companion(reference, grid))
-    else:
-        tracker.choose_reference(reference, series.count, series.read)
+    """Yield each volume's motion. The results appear in `out` only once all are done.
 
-    with _staging(out, series.path, overwrite) as folder, ExitStack() as files:
+    `sources` names the files that the plan came from, for the summary.
+    """
+    if tr_s is None and (plan.design or settings.breathing_bpm):
+        raise InputError(f"{series.path} states no TR that can be in seconds; give --tr-s")
+    grid, tally, watch = series.grid, Tally(), Watch(tr_s or _USUAL_TR_S)
+    analysis = Analysis(grid, tr_s or _USUAL_TR_S, settings, plan)
+    details = run_details(grid, tr_s, settings, plan, limits)
+    tracker = prepare(grid, settings, plan, series.count, series.read)
+    if tracker.reference is not None:
+        analysis.use_reference(tracker.reference)
+    alerts: list[Alert] = []
+
+    with staging(out, _RESULTS, overwrite, series.path) as folder, ExitStack() as files:
         table = files.enter_context((folder / TABLE).open("w", encoding="utf-8"))
         matrices = files.enter_context((folder / MATRICES).open("w", encoding="utf-8"))
         dtype = np.dtype(np.complex64 if series.dtype.kind == "c" else np.float32)
@@ -48,40 +65,30 @@ def register_file(
         if writer:
             files.enter_context(closing(writer))
             writer.extend(series.count)
-        table.write(TABLE_HEADER)
-        write = writer.write if writer else None
-        motions = track(tracker, series.count, series.read, write, settings.threads)
-        for motion in files.enter_context(closing(motions)):
-            table.write(table_row(motion))
-            matrices.write(matrix_row(motion))
-            yield motion
-        summary = {
-            "format_version": FORMAT_VERSION,
-            "rtreg_version": __version__,
+        table.write(motion_table.table_header(details["regions"]))
+
+        def use(motion: Motion, raw: Volume, aligned: Pixels) -> None:
+            measures = Measures(**analysis.measure(motion, raw, aligned))
+            tally.add(motion, measures)
+            alerts.extend(a for a in watch.volume(motion, measures, tally, limits) if a.active)
+            table.write(motion_table.table_row(motion, measures))
+            matrices.write(motion_table.matrix_row(motion))
+            if writer:
+                writer.write(motion.index, aligned)
+
+        yield from track(tracker, series.count, series.read, use, settings.threads)
+        for name, pixels in analysis.maps().items() if image else ():
+            write_image(folder / f"{name}.nii", pixels, grid)
+        notice = f"The file states no TR, so the alerts take it as {_USUAL_TR_S:g} s."
+        details |= tracker.details() | {
+            "name": series.path.name,
+            "state": "finished",
+            "volumes": series.count,
+            "dtype": series.dtype.name,
+            "notices": [] if tr_s else [notice],
             "input": series.path.name,
-            "reference": reference.name if isinstance(reference, Path) else tracker.reference_index,
-            "weights": weights and weights.name,
-            "centre_mm": tracker.centre.tolist() if tracker.has_reference else None,
-            "settings": asdict(settings),
+            "reference": tracker.reference_index,
         }
-        (folder / SUMMARY).write_text(json.dumps(summary, indent=2) + "\n", encoding="utf-8")
-
-
-@contextmanager
-def _staging(out: Path, source: Path, overwrite: bool) -> Iterator[Path]:
-    """A folder whose files replace the results in `out` if nothing goes wrong."""
-    earlier = [out / name for name in (IMAGE, TABLE, MATRICES, SUMMARY) if (out / name).exists()]
-    if any(path.samefile(source) for path in earlier):
-        raise InputError(f"the results would replace the input {source}; give another --out")
-    if earlier and not overwrite:
-        raise InputError(f"{earlier[0]} exists; give another --out, or add --overwrite")
-    try:
-        out.mkdir(parents=True, exist_ok=True)
-        with TemporaryDirectory(prefix=".partial-", dir=out) as folder:
-            yield Path(folder)
-            for path in earlier:
-                path.unlink()
-            for path in Path(folder).iterdir():
-                path.rename(out / path.name)
-    except OSError as error:
-        raise InputError(f"cannot write to {out}: {error.strerror}; give another --out") from None
+        raised = [vars(replace(alert, active=False)) for alert in alerts]
+        text = motion_table.summary_text(judged(details | sources, tally, raised), raised)
+        (folder / SUMMARY).write_text(text, encoding="utf-8")

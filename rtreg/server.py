@@ -14,7 +14,7 @@ import zmq
 
 from rtreg.errors import InputError
 from rtreg.ingest.listen import listening
-from rtreg.register.settings import Settings
+from rtreg.live.setup import Setup
 from rtreg.store.database import Store
 from rtreg.web.guard import is_loopback
 
@@ -24,7 +24,7 @@ def run_server(
     host: str,
     port: int,
     ingest: str,
-    settings: Settings,
+    setup: Setup,
     *,
     allow_network: bool,
     on_ready: Callable[[str, str], None],
@@ -51,7 +51,7 @@ def run_server(
         from rtreg.live.hub import Hub
         from rtreg.web.app import create_app
 
-        hub = Hub(store, settings)
+        hub = parts.enter_context(closing(Hub(store, setup)))
         endpoint = router.getsockopt_string(zmq.LAST_ENDPOINT)
         native = parts.enter_context(closing(NativeIngest(router, hub)))
         config = uvicorn.Config(

@@ -15,10 +15,17 @@ from rtreg.resample import INTERPOLATIONS
 
 T = TypeVar("T")
 
+DEFAULT_DATA_DIR = Path("rtreg-data")
+DataDir = Annotated[Path, typer.Option(metavar="DIR", help="Where runs are kept.")]
 Input = Annotated[Path, typer.Argument(metavar="INPUT", help="A NIfTI run: .nii or .nii.gz.")]
 Reference = Annotated[
-    str, typer.Option(metavar="N|FILE", help="A volume's number, or an image on the same grid.")
+    str | None,
+    typer.Option(
+        metavar="N|FILE",
+        help="A volume's number, or an image on the same grid. By default the first steady one.",
+    ),
 ]
+Tr = Annotated[float | None, typer.Option(metavar="S", help="The TR, in place of the file's.")]
 Weights = Annotated[
     Path | None,
     typer.Option(metavar="FILE", help="A mask or weights for the reference, on the same grid."),
@@ -33,7 +40,9 @@ Port = Annotated[int, typer.Option(min=0, max=65535, help="The dashboard's port;
 Ingest = Annotated[str, typer.Option(metavar="ENDPOINT", help="Where senders connect.")]
 
 
-def parse_reference(text: str) -> int | Path:
+def parse_reference(text: str | None) -> int | Path | None:
+    if text is None:
+        return None
     return int(text) if re.fullmatch(r"\s*[-+]?\d+\s*", text) else Path(text)
 
 
@@ -46,11 +55,13 @@ class Summary:
     """One line about a run."""
 
     def __init__(self, motions: Iterable[Motion]) -> None:
-        self.measured = self._failed = 0
+        self.measured = self._failed = self._unsteady = 0
         self._total_fd_mm = 0.0
         self._first_failure = ""
         for motion in motions:
-            if motion.fd_mm is None:
+            if motion.status == "unsteady":
+                self._unsteady += 1
+            elif motion.fd_mm is None:
                 self._failed += 1
                 self._first_failure = self._first_failure or f"{motion.index}: {motion.reason}"
             else:
@@ -58,7 +69,9 @@ class Summary:
                 self._total_fd_mm += motion.fd_mm
 
     def __str__(self) -> str:
-        line = f"{self.measured + self._failed} volumes"
+        line = f"{self.measured + self._failed + self._unsteady} volumes"
+        if self._unsteady:
+            line += f", {self._unsteady} before the steady state"
         if self.measured > 1:
             line += f", mean FD {self._total_fd_mm / (self.measured - 1):.3f} mm"
         if self._failed:

@@ -10,7 +10,6 @@ import typer
 from rtreg.cli.common import Ingest, Port
 from rtreg.cli.serve import DEFAULT_PORT, greet
 from rtreg.errors import ServerError
-from rtreg.register.settings import Settings
 
 log = logging.getLogger(__name__)
 
@@ -23,6 +22,7 @@ def demo(
     ] = None,
 ) -> None:
     """Run the server with a simulated scanner, and print the dashboard's address."""
+    from rtreg.live.setup import Setup
     from rtreg.server import run_server
     from rtreg_sim.visit import scan_visit
 
@@ -38,8 +38,7 @@ def demo(
         threading.Thread(target=scanner, args=(endpoint,), daemon=True).start()
 
     log.info("starting; the first time, compiling the kernels takes about half a minute")
+    setup = Setup(limits={"goal_minutes": 5})  # within reach of so short a visit
     with ExitStack() as stack:
         folder = data_dir or Path(stack.enter_context(TemporaryDirectory(prefix="rtreg-demo-")))
-        run_server(
-            folder, "127.0.0.1", port, ingest, Settings(), allow_network=False, on_ready=start
-        )
+        run_server(folder, "127.0.0.1", port, ingest, setup, allow_network=False, on_ready=start)

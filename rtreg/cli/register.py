@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from rtreg.cli import common
+from rtreg.cli import common, measuring
 from rtreg.errors import InputError
 from rtreg.register.settings import Settings
 
@@ -12,7 +12,7 @@ from rtreg.register.settings import Settings
 def register(
     source: common.Input,
     out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")],
-    reference: common.Reference = "0",
+    reference: common.Reference = None,
     weights: common.Weights = None,
     method: common.Method = Settings.method,
     interp: common.Interp = Settings.interp,
@@ -22,20 +22,41 @@ def register(
     overwrite: Annotated[
         bool, typer.Option("--overwrite", help="Replace earlier results.")
     ] = False,
+    tr_s: common.Tr = None,
+    dummy_volumes: measuring.DummyVolumes = None,
+    fd_radius_mm: measuring.FdRadius = Settings.fd_radius_mm,
+    breathing_bpm: measuring.Breathing = None,
+    limit: measuring.Limit = None,
+    events: measuring.Events = None,
+    trial_type: measuring.TrialTypes = None,
+    blocks_s: measuring.Blocks = None,
+    labels: measuring.Labels = None,
 ) -> None:
     """Register a recorded run: writes registered.nii, motion.tsv and motion.world.txt."""
+    from rtreg.cli.planning import plan_for, timing
+    from rtreg.formats.motion_table import TABLE
     from rtreg.formats.nifti import NiftiReader
+    from rtreg.quality.limits import Limits
 
-    settings = Settings(method, interp, clip, threads)
+    band = measuring.parse_band(breathing_bpm)
+    settings = Settings(method, interp, clip, threads, fd_radius_mm, band)
+    limits = Limits().changed(measuring.parse_limits(limit))
+    design = measuring.read_design(events, trial_type, blocks_s)
+    files = {"weights": weights, "events": events, "labels": labels}
+    if isinstance(chosen := common.parse_reference(reference), Path):
+        files["reference"] = chosen
     with closing(NiftiReader(source)) as series:
-        from rtreg.offline import TABLE, register_file
+        plan = plan_for(series, reference, weights, dummy_volumes, design, labels)
+        from rtreg.offline import register_file
 
         motions = register_file(
             series,
+            timing(series, tr_s)[0],
             out,
             settings,
-            reference=common.parse_reference(reference),
-            weights=weights,
+            plan,
+            limits,
+            sources={name: path and path.name for name, path in files.items()},
             image=not no_image,
             overwrite=overwrite,
         )

@@ -2,17 +2,13 @@ import logging
 import math
 import warnings
 from contextlib import closing
-from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from rtreg.cli import common
+from rtreg.cli import common, measuring
 from rtreg.errors import InputError
 from rtreg.ingest.wire import DEFAULT_ENDPOINT, DTYPES
-from rtreg.register.settings import require_volume
-
-_LONGEST_TR_S = 100.0  # beyond this, a file surely means milliseconds
 
 log = logging.getLogger(__name__)
 
@@ -29,10 +25,17 @@ def replay(
     speed: Annotated[
         str, typer.Option(metavar="N|max", help="N times as fast as it was scanned, or flat out.")
     ] = "1",
-    tr_s: Annotated[float | None, typer.Option(help="The TR, in place of the file's.")] = None,
+    tr_s: common.Tr = None,
     name: Annotated[str | None, typer.Option(help="The run's name on the dashboard.")] = None,
-    reference: common.Reference = "0",
+    scanner: Annotated[str, typer.Option(metavar="NAME", help="The scanner's name.")] = "",
+    visit: Annotated[str, typer.Option(metavar="NAME", help="The visit that it is part of.")] = "",
+    reference: common.Reference = None,
     weights: common.Weights = None,
+    dummy_volumes: measuring.DummyVolumes = None,
+    events: measuring.Events = None,
+    trial_type: measuring.TrialTypes = None,
+    blocks_s: measuring.Blocks = None,
+    labels: measuring.Labels = None,
     jitter_s: Annotated[float, _fault("S", "Delay each message by up to this long.")] = 0.0,
     burst: Annotated[int, _fault("N", "Hold back N volumes at a time, then send them.")] = 1,
     lose: Annotated[float, _fault("P", "The chance that a message is never sent.")] = 0.0,
@@ -41,9 +44,9 @@ def replay(
     seed: Annotated[int, _fault("N", "Chooses where the faults fall.")] = 0,
 ) -> None:
     """Send a recorded run as a scanner would."""
+    from rtreg.cli.planning import plan_for, timing
     from rtreg.client import Client
-    from rtreg.formats.nifti import NiftiReader, read_companion
-    from rtreg.formats.sidecar import read_timing
+    from rtreg.formats.nifti import NiftiReader
     from rtreg_sim.delivery import Faults
     from rtreg_sim.replay import play
 
@@ -51,16 +54,14 @@ def replay(
     faults = Faults(jitter_s, burst, lose, repeat, reorder, seed)
     warnings.showwarning = lambda message, *_, **__: log.warning("%s", message)
     with closing(NiftiReader(source)) as series:
-        stated_tr_s, slice_times_s = read_timing(source)
+        tr_s, slice_times_s = timing(series, tr_s)
         if tr_s is None:
-            tr_s = stated_tr_s or series.tr_s
-            if tr_s is None or tr_s > _LONGEST_TR_S:
-                raise InputError(f"{source} states no TR that can be in seconds; give --tr-s")
-        elif slice_times_s and (scanned_tr_s := stated_tr_s or series.tr_s):
-            slice_times_s = [time * tr_s / scanned_tr_s for time in slice_times_s]
-        grid, chosen = series.grid, common.parse_reference(reference)
-        if isinstance(chosen, int):
-            require_volume(chosen, series.count)
+            raise InputError(f"{source} states no TR that can be in seconds; give --tr-s")
+        design = measuring.read_design(events, trial_type, blocks_s)
+        grid, plan = (
+            series.grid,
+            plan_for(series, reference, weights, dummy_volumes, design, labels),
+        )
         wide = "complex64" if series.dtype.kind == "c" else "float32"
         with Client(
             to,
@@ -70,8 +71,15 @@ def replay(
             dtype=series.dtype if series.dtype.name in DTYPES else wide,
             slice_times_s=slice_times_s,
             name=source.name[:200] if name is None else name,
-            reference=read_companion(chosen, grid) if isinstance(chosen, Path) else chosen,
-            weights=read_companion(weights, grid) if weights else None,
+            scanner=scanner,
+            visit=visit,
+            planned_volumes=series.count,
+            reference=plan.reference,
+            weights=plan.weights,
+            dummy_volumes=dummy_volumes,
+            events=design.events if design and events else None,
+            blocks_s=design.events[0] if design and blocks_s else None,
+            labels=plan.labels,
             shm=shm,
         ) as client:
             evenly = [tr_s * k / grid.shape[2] for k in range(grid.shape[2])]

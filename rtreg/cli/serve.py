@@ -1,9 +1,9 @@
-from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from rtreg.cli.common import Clip, Ingest, Interp, Method, Port, Threads
+from rtreg.cli import measuring
+from rtreg.cli.common import DEFAULT_DATA_DIR, Clip, DataDir, Ingest, Interp, Method, Port, Threads
 from rtreg.ingest.wire import DEFAULT_ENDPOINT
 from rtreg.register.settings import Settings
 
@@ -11,9 +11,7 @@ DEFAULT_PORT = 8470
 
 
 def serve(
-    data_dir: Annotated[Path, typer.Option(metavar="DIR", help="Where runs are kept.")] = Path(
-        "rtreg-data"
-    ),
+    data_dir: DataDir = DEFAULT_DATA_DIR,
     host: Annotated[str, typer.Option(help="The dashboard's address.")] = "127.0.0.1",
     port: Port = DEFAULT_PORT,
     ingest: Ingest = DEFAULT_ENDPOINT,
@@ -28,17 +26,32 @@ def serve(
     interp: Interp = Settings.interp,
     clip: Clip = Settings.clip,
     threads: Threads = Settings.threads,
+    dummy_volumes: measuring.DummyVolumes = None,
+    fd_radius_mm: measuring.FdRadius = Settings.fd_radius_mm,
+    breathing_bpm: measuring.Breathing = None,
+    limit: measuring.Limit = None,
+    events: measuring.Events = None,
+    trial_type: measuring.TrialTypes = None,
+    blocks_s: measuring.Blocks = None,
+    labels: measuring.Labels = None,
 ) -> None:
     """Register scanners' volumes as they arrive, and show the motion live."""
+    from rtreg.live.setup import Setup
     from rtreg.server import run_server
 
-    settings = Settings(method, interp, clip, threads)
+    setup = Setup(
+        Settings(method, interp, clip, threads, fd_radius_mm, measuring.parse_band(breathing_bpm)),
+        measuring.parse_limits(limit),
+        dummy_volumes,
+        measuring.read_design(events, trial_type, blocks_s),
+        measuring.read_labels(labels),
+    )
     run_server(
         data_dir,
         host,
         port,
         ingest,
-        settings,
+        setup,
         allow_network=allow_anyone_on_network,
         on_ready=greet,
     )

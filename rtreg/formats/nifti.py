@@ -3,6 +3,7 @@
 import logging
 import math
 import zlib
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
@@ -105,14 +106,16 @@ def _load(path: Path) -> Any:
     return image
 
 
+def read_image(path: Path, index: int = 0) -> tuple[Pixels, Grid]:
+    with closing(NiftiReader(path)) as reader:
+        return reader.read(index), reader.grid
+
+
 def read_companion(path: Path, grid: Grid) -> Pixels:
     """The first volume of a file that must lie on a run's grid, such as a reference or a mask."""
-    reader = NiftiReader(path)
-    try:
-        grid.require_same(reader.grid, str(path))
-        return reader.read(0)
-    finally:
-        reader.close()
+    pixels, found = read_image(path)
+    grid.require_same(found, str(path))
+    return pixels
 
 
 def new_header(grid: Grid, tr_s: float) -> Any:
@@ -124,6 +127,14 @@ def new_header(grid: Grid, tr_s: float) -> Any:
     header.set_zooms((*grid.voxel_mm, tr_s))
     header.set_xyzt_units("mm", "sec")
     return header
+
+
+def write_image(path: Path, pixels: Pixels, grid: Grid) -> None:
+    """One volume, which appears whole or not at all."""
+    image = nib.Nifti2Image(pixels, None, new_header(grid, 1.0), dtype=pixels.dtype)
+    partial = path.with_name(f".partial-{path.name}")
+    image.to_filename(partial)
+    partial.replace(path)
 
 
 class NiftiWriter:

@@ -91,6 +91,11 @@ class Grid:
             [np.indices((2, 2, 2)).reshape(3, 8) * (np.c_[[*self.shape]] - 1), [1] * 8]
         )
 
+    @cached_property
+    def centre(self) -> Floats:
+        """The world position of the middle of the grid."""
+        return np.asarray(self.affine[:3] @ self.corners.mean(axis=1))
+
     def in_voxels(self, world_matrix: Floats) -> Floats:
         """Express a transform of world space as a transform of voxel indices."""
         return self.inverse @ world_matrix @ self.affine

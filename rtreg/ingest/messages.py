@@ -11,6 +11,9 @@ from rtreg.errors import InputError
 from rtreg.geometry.grid import Grid, Pixels
 from rtreg.ingest.wire import DTYPES, VERSION
 from rtreg.live.events import Start
+from rtreg.quality.design import Design
+from rtreg.quality.plan import Plan
+from rtreg.quality.regions import checked_labels
 
 MAX_VOXELS = 2**25
 MAX_HEADER_BYTES = 2**20
@@ -43,10 +46,17 @@ class StartRequest(_Request):
     tr_s: float = Field(gt=0, le=3600)
     slice_times_s: list[float] | None = None
     name: str = Field("", max_length=200)
+    scanner: str = Field("", max_length=200)
+    visit: str = Field("", max_length=200)
+    planned_volumes: _Count | None = None
     reference: _Count | None = None
-    images: list[Literal["reference", "weights"]] = []
+    dummy_volumes: _Count | None = None
+    events: list[tuple[float, float]] | None = None
+    blocks_s: tuple[float, float] | None = None
+    images: list[Literal["reference", "weights", "labels"]] = []
     shm: bool = False
     send_motion: bool = False
+    send_measures: bool = False
     send_aligned: bool = False
 
     @model_validator(mode="after")
@@ -82,8 +92,16 @@ class StartRequest(_Request):
             tr_s=self.tr_s,
             slice_times_s=self.slice_times_s,
             name=self.name,
-            reference=images.get("reference", self.reference or 0),
-            weights=images.get("weights"),
+            scanner=self.scanner,
+            visit=self.visit,
+            planned_volumes=self.planned_volumes,
+            plan=Plan(
+                images.get("reference", self.reference),
+                images.get("weights"),
+                self.dummy_volumes,
+                Design.chosen(self.events, self.blocks_s),
+                checked_labels(images["labels"]) if "labels" in images else None,
+            ),
         )
 
 

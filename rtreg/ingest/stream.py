@@ -15,6 +15,7 @@ from rtreg.ingest.messages import RefusalError, SliceRequest, StartRequest, Volu
 from rtreg.ingest.ring import Ring
 from rtreg.live.events import End, Outcome, Slices
 from rtreg.live.hub import Hub
+from rtreg.quality.measures import Measures
 from rtreg.quality.motion import Motion, to_fields
 
 _WINDOW_BYTES = 24 * 2**20  # leaves room for two rings in a container's 64 MB /dev/shm
@@ -114,6 +115,10 @@ class Stream:
     def motion(self, motion: Motion) -> None:
         if self._request.send_motion:
             self.post(Reply({"type": "motion", **to_fields(motion)}))
+
+    def measures(self, measures: Measures) -> None:
+        if self._request.send_measures:
+            self.post(Reply({"type": "measures", **vars(measures)}))
 
     def aligned(self, index: int, pixels: Pixels) -> None:
         if self._request.send_aligned:

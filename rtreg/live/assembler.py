@@ -21,6 +21,8 @@ class Assembled:
     pixels: Pixels | None
     """None if the volume was given up."""
     problem: str | None = None
+    received: float | None = None
+    """When its last slice reached the server."""
 
 
 @dataclass(eq=False)
@@ -29,13 +31,18 @@ class _Open:
     have: NDArray[np.bool_]
     begun: float
     touched: float
+    received: float | None = None
+
+
+def capacity(start: Start) -> int:
+    """How many volumes may wait in memory."""
+    return max(2, MAX_HELD_BYTES // start.volume_bytes)
 
 
 class Assembler:
     def __init__(self, start: Start) -> None:
         self._shape, self._dtype = start.grid.shape, start.dtype
-        self.capacity = max(2, MAX_HELD_BYTES // start.volume_bytes)
-        """How many volumes may wait in memory."""
+        self._capacity = capacity(start)
         self._next = 0
         self._open: dict[int, _Open] = {}
         self._given_up: dict[int, NDArray[np.bool_]] = {}
@@ -62,7 +69,7 @@ class Assembler:
         volume = self._open[index]
         volume.pixels[:, :, slices.span] = slices.pixels
         volume.have[slices.span] = True
-        volume.touched = now
+        volume.touched, volume.received = now, slices.received
         return True
 
     def require_near(self, index: int) -> None:
@@ -77,7 +84,7 @@ class Assembler:
         while self._open:
             due = self._open.get(self._next)
             complete = due is not None and due.have.all()
-            if not (complete or len(self._open) > self.capacity or self._overdue(due, now)):
+            if not (complete or len(self._open) > self._capacity or self._overdue(due, now)):
                 return
             yield self._pop()
 
@@ -100,7 +107,7 @@ class Assembler:
         volume = self._open.pop(index, None)
         self._next += 1
         if volume and have.all():
-            return Assembled(index, volume.pixels)
+            return Assembled(index, volume.pixels, received=volume.received)
         self._given_up[index] = have
         lost = f"{(~have).sum()} of {len(have)} slices" if volume else "the volume"
         return Assembled(index, None, f"{lost} did not arrive in time")

@@ -1,14 +1,17 @@
 """What every adapter turns its protocol into. Nothing after this knows the protocol."""
 
 import math
+import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import numpy as np
 
 from rtreg.geometry.grid import Grid, Pixels
+from rtreg.quality.measures import Measures
 from rtreg.quality.motion import Motion
+from rtreg.quality.plan import Plan
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,8 +22,10 @@ class Start:
     tr_s: float
     slice_times_s: list[float] | None = None
     name: str = ""
-    reference: int | Pixels = 0
-    weights: Pixels | None = None
+    scanner: str = ""
+    visit: str = ""
+    planned_volumes: int | None = None
+    plan: Plan = field(default_factory=Plan)
 
     @property
     def volume_bytes(self) -> int:
@@ -40,6 +45,7 @@ class Slices:
     pixels: Pixels
     """Indexed [i, j, k - first_slice]."""
     done: Callable[[Outcome], None]
+    received: float = field(default_factory=time.monotonic)
 
     @property
     def span(self) -> slice:
@@ -58,6 +64,8 @@ class Listener(Protocol):
     """An adapter's ear for results. It is called on the run's thread, and must not wait."""
 
     def motion(self, motion: Motion) -> None: ...
+
+    def measures(self, measures: Measures) -> None: ...
 
     def aligned(self, index: int, pixels: Pixels) -> None:
         """`pixels` is only valid during the call."""

@@ -2,23 +2,20 @@
 
 import logging
 import queue
-import sqlite3
 import threading
 import time
 from collections.abc import Callable, Iterable
-from dataclasses import asdict
+from typing import Any
 
 import numpy as np
 
-from rtreg import __version__
 from rtreg.errors import InputError, ServerError
-from rtreg.geometry.grid import Pixels
 from rtreg.live.assembler import Assembled, Assembler
 from rtreg.live.events import End, Listener, Outcome, Slices, Start
+from rtreg.live.journal import STORAGE_ERRORS, Journal
+from rtreg.live.monitor import Monitor
+from rtreg.live.reference import Referencing
 from rtreg.quality.motion import Motion
-from rtreg.quality.tracker import Tracker
-from rtreg.register.settings import Settings
-from rtreg.store.database import Store
 from rtreg.store.images import RunImages
 
 _IDLE_S = 0.25
@@ -32,53 +29,34 @@ class Run:
     def __init__(
         self,
         start: Start,
-        settings: Settings,
-        store: Store,
+        referencing: Referencing,
+        monitor: Monitor,
+        journal: Journal,
+        images: RunImages,
         listener: Listener,
-        announce: Callable[[], None],
+        on_reference: Callable[[], None],
+        on_end: Callable[[], object],
     ) -> None:
-        self._store, self._listener, self._announce = store, listener, announce
-        self._tracker = Tracker(start.grid, settings, start.weights)
-        self._assembler = Assembler(start)
-        self._wanted = start.reference if isinstance(start.reference, int) else None
-        if not isinstance(start.reference, int):
-            self._tracker.use_reference(start.reference)
-        elif start.reference >= self._assembler.capacity:
-            raise InputError(
-                f"the volumes before reference {start.reference} would not fit in memory; "
-                f"give one below {self._assembler.capacity}, or send the reference as an image"
-            )
-        self._waiting: list[Assembled] = []
+        """`on_reference` is called once the reference is final, and stored."""
+        self.id, self.monitor = journal.run_id, monitor
+        self._referencing, self._journal, self._images = referencing, journal, images
+        self._listener, self._on_reference, self._on_end = listener, on_reference, on_end
+        referencing.on_restart = monitor.restart
+        self._assembler, self._slices_per_volume = Assembler(start), start.grid.shape[2]
         self._events: queue.SimpleQueue[Slices | End] = queue.SimpleQueue()
+        self._submitted = self._taken = 0  # slices, each count written by one thread
+        self._last_data = time.monotonic()
+        self._unwritten: Slices | None = None
+        self._noted: dict[str, Any] | None = None
+        self._reference_final = False
         self._fault: ServerError | None = None
-
-        self.id, folder = store.add_run(
-            {
-                "name": start.name,
-                "shape": start.grid.shape,
-                "dtype": start.dtype.name,
-                "affine": start.grid.affine.tolist(),
-                "tr_s": start.tr_s,
-                "slice_times_s": start.slice_times_s,
-                "settings": asdict(settings),
-                "rtreg_version": __version__,
-            }
-        )
-        try:
-            self._images = RunImages(folder, start.grid, start.tr_s, start.dtype)
-            for name, image in (("reference", start.reference), ("weights", start.weights)):
-                if isinstance(image, np.ndarray):
-                    self._images.keep(name, image)
-        except OSError:
-            store.end_run(self.id, "interrupted")
-            raise
-        if self._tracker.has_reference:
-            self._note_reference()
-        self._thread = threading.Thread(target=self._work, name=f"rtreg-run-{self.id}")
-        self._thread.start()
+        threading.Thread(target=self._work, name=f"rtreg-run-{self.id}").start()
         log.info("run %s started: %s×%s×%s, TR %g s", self.id, *start.grid.shape, start.tr_s)
 
     def submit(self, event: Slices | End) -> None:
+        if isinstance(event, Slices):
+            self._submitted += event.pixels.shape[2]
+            self._last_data = time.monotonic()
         self._events.put(event)
 
     def _work(self) -> None:
@@ -87,10 +65,12 @@ class Run:
                 event = self._events.get(timeout=_IDLE_S)
             except queue.Empty:
                 event = None
+                self._attempt(self.monitor.silence, time.monotonic() - self._last_data)
             if isinstance(event, End):
                 event.done(self._end(event))
                 return
             if event:
+                self._taken += event.pixels.shape[2]
                 event.done(self._attempt(self._take, event))
             # What is queued may fill a gap, so only an idle thread gives up on one.
             if self._events.empty():
@@ -104,7 +84,7 @@ class Run:
             return action(argument)
         except InputError as error:
             return error
-        except (OSError, sqlite3.Error) as error:
+        except STORAGE_ERRORS as error:
             log.error("run %s cannot be stored: %s", self.id, error)
             self._fault = ServerError(f"the server cannot store the run ({error}); check its disk")
         except Exception as error:
@@ -124,76 +104,78 @@ class Run:
             if held.all():
                 return None
         in_time = self._assembler.add(slices, time.monotonic())
+        self._unwritten = slices
         try:
-            # The motion goes out first, so that it never waits for the disk.
             self._register(self._assembler.ready(None))
         finally:
-            self._images.raw.write(slices.index, slices.pixels, slices.first_slice)
+            self._write_raw()
         return None if in_time else f"volume {slices.index} came late: stored, but not registered"
+
+    def _write_raw(self) -> None:
+        if slices := self._unwritten:
+            self._unwritten = None
+            self._images.raw.write(slices.index, slices.pixels, slices.first_slice)
 
     def _register(self, volumes: Iterable[Assembled]) -> None:
         for volume in volumes:
-            self._waiting.append(volume)
-            if self._wanted is not None and volume.index >= self._wanted:
-                self._offer(volume)
-            # With nothing before the wanted reference, a useless volume has nothing to wait for.
-            if self._tracker.has_reference or self._wanted == 0:
-                self._report_waiting()
-            elif len(self._waiting) > self._assembler.capacity:
-                self._make_do()
+            self._report(self._referencing.add(volume))
+            if self._referencing.settled:
+                self._pass_reference_on()
 
-    def _make_do(self) -> None:
-        """The wanted reference is not coming: take the first volume that can serve."""
-        for volume in self._waiting:
-            self._offer(volume)
-        self._report_waiting()
-
-    def _offer(self, volume: Assembled) -> None:
-        if self._tracker.has_reference or volume.pixels is None:
-            return
-        if self._tracker.offer_reference(volume.index, volume.pixels):
-            self._note_reference()
-
-    def _note_reference(self) -> None:
-        index, centre = self._tracker.reference_index, self._tracker.centre.tolist()
-        self._store.amend_run(self.id, {"reference_index": index, "centre_mm": centre})
-
-    def _report_waiting(self) -> None:
-        for volume in self._waiting:
+    def _report(self, volumes: Iterable[Assembled]) -> None:
+        for volume in volumes:
+            tracker, index, aligned = self._referencing.tracker, volume.index, None
             if volume.pixels is None:
-                self._publish(Motion(index=volume.index, status="failed", reason=volume.problem))
-                self._images.skip(volume.index)
+                motion = Motion(index=index, status="failed", reason=volume.problem)
             else:
-                self._align(volume.index, volume.pixels)
-        self._waiting.clear()
+                motion = tracker.measure(index, volume.pixels)
+            # The motion goes out first, so that it waits for nothing else.
+            self._journal.motion(motion)
+            latency_ms = volume.received and 1000 * (time.monotonic() - volume.received)
+            backlog = (self._submitted - self._taken) // self._slices_per_volume
+            if volume.pixels is not None:
+                aligned = tracker.aligned()
+                if index >= self._journal.told:
+                    self._listener.aligned(index, aligned)
+                if self._referencing.settled:
+                    self._assembler.recycle(volume.pixels)
+            measures = self.monitor.measure(motion, tracker, aligned, latency_ms, backlog)
+            # Whoever hears of the measures may ask for the images.
+            self._write_raw()
+            if aligned is None:
+                self._images.skip(index)
+            else:
+                self._images.write_registered(index, aligned)
+            if not self._reference_final and (details := tracker.details()) != self._noted:
+                self._journal.amend(details)
+                self._noted = details
+            self.monitor.report(motion, measures)
 
-    def _align(self, index: int, pixels: Pixels) -> None:
-        self._publish(self._tracker.measure(index, pixels))
-        self._assembler.recycle(pixels)
-        aligned = self._tracker.aligned()
-        self._listener.aligned(index, aligned)
-        self._images.write_registered(index, aligned)
-
-    def _publish(self, motion: Motion) -> None:
-        self._store.add_motion(self.id, motion)
-        self._announce()
-        self._listener.motion(motion)
+    def _pass_reference_on(self) -> None:
+        if not self._reference_final and self._noted and self._noted["centre_mm"]:
+            self._reference_final = True
+            self._on_reference()
 
     def _end(self, end: End) -> Outcome:
         outcome = self._attempt(self._drain, end.volumes or 0)
         state = "interrupted" if end.interrupted or self._fault else "finished"
         try:
-            self._store.end_run(self.id, state)
+            self._journal.end(state)
             self._images.close()
-        except (OSError, sqlite3.Error) as error:
+        except STORAGE_ERRORS as error:
             log.error("run %s could not be closed: %s", self.id, error)
             return ServerError(f"the server could not close the run ({error}); check its disk")
+        finally:
+            self._on_end()
         log.info("run %s %s", self.id, state)
         return outcome
 
     def _drain(self, volumes: int) -> None:
         self._register(self._assembler.rest(0))
-        self._make_do()
+        self._report(self._referencing.make_do())
+        self._pass_reference_on()
+        for name, pixels in self.monitor.analysis.maps().items():
+            self._images.keep(name, pixels)
         self._assembler.require_near(volumes - 1)
         self._register(self._assembler.rest(volumes))
-        self._report_waiting()
+        self._report(self._referencing.make_do())

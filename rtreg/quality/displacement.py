@@ -6,9 +6,29 @@ import numpy as np
 
 from rtreg.geometry.grid import Floats
 
+_JENKINSON_RADIUS_MM = 80.0
+
 
 def framewise_displacement(before: Floats, after: Floats, radius_mm: float = 50.0) -> float:
     """Power's FD in mm, between two sets of six parameters: shifts, plus turns as arcs."""
-    change = np.abs(after - before).tolist()
-    turns = sum(min(turn, 360 - turn) for turn in change[3:])
-    return float(sum(change[:3]) + radius_mm * math.radians(turns))
+    change = _changes(before, after)
+    return sum(change[:3]) + radius_mm * math.radians(sum(change[3:]))
+
+
+def enorm(before: Floats, after: Floats) -> float:
+    """AFNI's length of the change in the six parameters, with mm and degrees mixed."""
+    return math.hypot(*_changes(before, after))
+
+
+def rms_displacement(first: Floats, second: Floats, centre: Floats) -> float:
+    """Jenkinson's distance in mm between two rigid matrices, over a ball around `centre`."""
+    (x, y, z), squares = centre.tolist(), 0.0
+    for a, b, c, d in (second - first).tolist():
+        squares += (a * x + b * y + c * z + d) ** 2
+        squares += _JENKINSON_RADIUS_MM**2 / 5 * (a * a + b * b + c * c)
+    return math.sqrt(squares)
+
+
+def _changes(before: Floats, after: Floats) -> list[float]:
+    change: list[float] = np.abs(after - before).tolist()
+    return change[:3] + [min(turn, 360 - turn) for turn in change[3:]]

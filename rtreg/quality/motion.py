@@ -12,8 +12,9 @@ from rtreg.geometry.grid import Floats
 class Motion:
     """Where the head was in one volume.
 
-    Unless `status` is "ok", nothing was measured: `matrix`, the six parameters and `fd_mm` are
-    None, and `reason` says why.
+    If `status` is "failed", nothing was measured: `matrix`, the six parameters and `fd_mm` are
+    None, and `reason` says why. A volume before the steady state is "unsteady": it has no `fd_mm`,
+    and a pose only if one could be fitted.
     """
 
     index: int

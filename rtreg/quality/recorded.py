@@ -1,44 +1,68 @@
 """Takes a recorded run through a tracker, on one thread or several."""
 
-import threading
 from collections import deque
 from collections.abc import Callable, Generator
 from concurrent.futures import Future, ThreadPoolExecutor
 
-from rtreg.geometry.grid import Pixels
+import numpy as np
+
+from rtreg.errors import InputError
+from rtreg.geometry.grid import Grid, Pixels, Volume
 from rtreg.quality.motion import Motion
+from rtreg.quality.plan import Plan
+from rtreg.quality.steady import SteadyState
 from rtreg.quality.tracker import Tracker
+from rtreg.register.settings import Settings, require_volume
 from rtreg.register.slot import Slot
+
+Read = Callable[[int], Pixels]
+
+
+def prepare(grid: Grid, settings: Settings, plan: Plan, count: int, read: Read) -> Tracker:
+    """A tracker that knows where the steady state begins, and has a reference if any can serve."""
+    steady = SteadyState(plan.dummy_volumes)
+    if steady.first >= count:
+        raise InputError(f"{steady.first} dummy volumes leave none of {count}; give fewer")
+    for index in range(count if plan.dummy_volumes is None else 0):
+        if not steady.settled:
+            steady.add(index, read(index))
+    tracker = Tracker(grid, settings, plan.weights, steady.first)
+    if isinstance(plan.reference, np.ndarray):
+        tracker.use_reference(plan.reference)
+        return tracker
+    wanted = steady.first if plan.reference is None else plan.reference
+    require_volume(wanted, count)
+    for index in [*range(wanted, count), *range(wanted)]:
+        if tracker.offer_reference(index, read(index)):
+            break
+    return tracker
 
 
 def track(
     tracker: Tracker,
     count: int,
-    read: Callable[[int], Pixels],
-    write: Callable[[int, Pixels], None] | None,
+    read: Read,
+    use: Callable[[Motion, Volume, Pixels], None],
     threads: int,
 ) -> Generator[Motion, None, None]:
-    """Yield each volume's motion, and write it aligned. All is written once this is exhausted.
+    """Yield each volume's motion, and pass it to `use` with the raw and the aligned volume.
 
     Each fit starts from the one before, so the fits stay in order on this thread. Other threads
-    read ahead of it, and resample and write behind it. `read` is called in order, and no two
-    calls of `write` overlap.
+    read ahead of it, and resample behind it. `read` and `use` are each called in order, and
+    all is used once this is exhausted.
     """
     if threads == 1:
         for index in range(count):
             motion = tracker.measure(index, read(index))
-            if write:
-                write(index, tracker.aligned())
+            use(motion, tracker.raw, tracker.aligned())
             yield motion
         return
 
-    writing = threading.Lock()
-
-    def finish(index: int, slot: Slot) -> None:
-        if write:
-            aligned = slot.resample()
-            with writing:
-                write(index, aligned)
+    def finish(motion: Motion, slot: Slot, previous: Future[None] | None) -> None:
+        aligned = slot.resample()
+        if previous:
+            previous.result()
+        use(motion, slot.magnitude, aligned)
 
     slots = [tracker.new_slot() for _ in range(min(threads + 1, count))]
     finishing: deque[Future[None]] = deque()
@@ -53,7 +77,8 @@ def track(
             slot = slots[index % len(slots)]
             slot.load(pixels)
             motion = tracker.fit(index, slot)
-            finishing.append(finishers.submit(finish, index, slot))
+            previous = finishing[-1] if finishing else None
+            finishing.append(finishers.submit(finish, motion, slot, previous))
             yield motion
         for each in finishing:
             each.result()

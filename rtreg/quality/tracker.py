@@ -1,6 +1,6 @@
 """Follows one run, volume by volume. Live and offline registration both go through here."""
 
-from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -13,20 +13,23 @@ from rtreg.register.classic import Classic
 from rtreg.register.fit import Fit, UnusableError
 from rtreg.register.match import looks_like_noise
 from rtreg.register.robust import Robust
-from rtreg.register.settings import Settings, require_fittable, require_volume
+from rtreg.register.settings import Settings, require_fittable
 from rtreg.register.slot import Slot
 from rtreg.resample.resampler import Resampler
 from rtreg.resample.team import Team
 
 _ESTIMATORS: dict[str, type[Robust | Classic]] = {"robust": Robust, "classic": Classic}
+_UNSTEADY = "the signal has not reached its steady state"
 
 
 class Tracker:
     """Give it a reference, then the volumes in order."""
 
-    def __init__(self, grid: Grid, settings: Settings, weights: Pixels | None = None) -> None:
+    def __init__(
+        self, grid: Grid, settings: Settings, weights: Pixels | None = None, steady_from: int = 0
+    ) -> None:
         require_fittable(grid)
-        self._grid, self._settings = grid, settings
+        self._grid, self._settings, self._steady_from = grid, settings, steady_from
         self._weights = None if weights is None else _checked_weights(weights)
         self._team = Team(settings.threads)
         self._slot = self.new_slot(self._team)
@@ -34,6 +37,7 @@ class Tracker:
         self._rejected: dict[int, str] = {}
         self._last_matrix = np.eye(4)
         self._last_parameters: Floats | None = None
+        self.reference: Volume | None = None
         self.reference_index: int | None = None
         self.centre = np.zeros(3)
         """The reference's centre of mass, about which the six parameters turn."""
@@ -60,12 +64,13 @@ class Tracker:
                 self.reference_index = index
         return self.has_reference
 
-    def choose_reference(self, wanted: int, count: int, read: Callable[[int], Pixels]) -> None:
-        """Take the first usable volume of a recorded run from `wanted` on, or else before it."""
-        require_volume(wanted, count)
-        for index in [*range(wanted, count), *range(wanted)]:
-            if self.offer_reference(index, read(index)):
-                return
+    def details(self) -> dict[str, Any]:
+        """What a run's record says about its reference."""
+        return {
+            "reference_index": self.reference_index,
+            "centre_mm": self.centre.tolist() if self.has_reference else None,
+            "steady_from": self._steady_from,
+        }
 
     def new_slot(self, team: Team | None = None) -> Slot:
         """Room for one more volume, so that other threads can load and resample beside the fit."""
@@ -78,28 +83,40 @@ class Tracker:
     def fit(self, index: int, slot: Slot) -> Motion:
         """Fit a loaded volume, starting from the last one that fitted."""
         defect = self._rejected.pop(index, None) or slot.defect
-        if defect or self._estimator is None:
-            return Motion(index=index, status="failed", reason=defect or "the run has no reference")
+        if defect:
+            return Motion(index=index, status="failed", reason=defect)
+        steady = index >= self._steady_from
+        unfitted = "failed" if steady else "unsteady"
+        if self._estimator is None:
+            reason = "the run has no reference" if steady else _UNSTEADY
+            return Motion(index=index, status=unfitted, reason=reason)
         if index == self.reference_index:
             fit = Fit(np.eye(4), settled=True, quality=1.0, overlap=1.0)
         else:
             fit = self._estimator.fit(slot.magnitude, self._last_matrix)
         if fit.doubt:
-            return Motion(index=index, status="failed", reason=fit.doubt, quality=fit.quality)
+            return Motion(index=index, status=unfitted, reason=fit.doubt, quality=fit.quality)
 
         parameters = to_parameters(fit.matrix, self.centre)
         before = parameters if self._last_parameters is None else self._last_parameters
-        self._last_matrix, self._last_parameters = fit.matrix, parameters
+        self._last_matrix, self._last_parameters = fit.matrix, parameters if steady else None
+        fd_mm = framewise_displacement(before, parameters, self._settings.fd_radius_mm)
         if index != self.reference_index:
             slot.matrix = self._grid.in_voxels(fit.matrix)
         return Motion(
             index=index,
-            status="ok",
+            status="ok" if steady else "unsteady",
             matrix=fit.matrix.copy(),
-            fd_mm=framewise_displacement(before, parameters),
+            fd_mm=fd_mm if steady else None,
+            reason=None if steady else _UNSTEADY,
             quality=fit.quality,
             **dict(zip(PARAMETERS, parameters.tolist(), strict=True)),
         )
+
+    @property
+    def raw(self) -> Volume:
+        """The volume last measured, or its modulus, as float32."""
+        return self._slot.magnitude
 
     def aligned(self) -> Pixels:
         """The volume last measured, moved onto the reference; not moved, if its fit failed.
@@ -120,6 +137,7 @@ class Tracker:
         self._estimator = estimator(
             slot.magnitude, self._grid, self.centre, self._weights, self._team
         )
+        self.reference = slot.magnitude
 
 
 def _checked_weights(weights: Pixels) -> Volume:

@@ -1,4 +1,4 @@
-"""How a run is registered."""
+"""How a run is registered and measured."""
 
 from dataclasses import dataclass
 
@@ -18,6 +18,9 @@ class Settings:
     interp: str = INTERPOLATIONS[0]
     clip: bool = True
     threads: int = 1
+    fd_radius_mm: float = 50.0
+    breathing_bpm: tuple[float, float] | None = None
+    """The band that the filtered FD leaves out, in breaths a minute."""
 
     def __post_init__(self) -> None:
         for kind, name, known in (
@@ -28,6 +31,13 @@ class Settings:
                 raise InputError(f"no {kind} is named {name!r}; use one of {', '.join(known)}")
         if self.threads < 1:
             raise InputError(f"cannot work with {self.threads} threads; give 1 or more")
+        if not 1 <= self.fd_radius_mm <= 500:
+            raise InputError(f"a head's radius cannot be {self.fd_radius_mm:g} mm; give 1 to 500")
+        if self.breathing_bpm and not 4 <= self.breathing_bpm[0] < self.breathing_bpm[1] <= 200:
+            raise InputError(
+                "the breathing band is out of range; give the least and most breaths a minute, "
+                "such as 12-18"
+            )
 
 
 def require_fittable(grid: Grid) -> None:

@@ -1,4 +1,4 @@
-"""The data directory, and the SQLite database of runs and motion records in it."""
+"""A server's hold on a data directory, and all that it writes to the database there."""
 
 import json
 import secrets
@@ -12,42 +12,59 @@ from typing import Any
 import filelock
 
 from rtreg.errors import InputError
-from rtreg.quality.motion import Motion, to_fields
+from rtreg.quality.tally import Tally
+from rtreg.store.archive import DATABASE, FORMAT_VERSION, Archive, require_known
 
-FORMAT_VERSION = 1
 _SCHEMA = f"""
 BEGIN;
 CREATE TABLE runs (
     number INTEGER PRIMARY KEY,
     id TEXT NOT NULL UNIQUE,
     state TEXT NOT NULL,
-    details TEXT NOT NULL
+    scanner TEXT NOT NULL,
+    visit TEXT NOT NULL,
+    details TEXT NOT NULL,
+    tally TEXT NOT NULL DEFAULT '{{}}'
 );
-CREATE TABLE motion (
+CREATE INDEX runs_by_state ON runs (state);
+CREATE INDEX runs_by_scanner ON runs (scanner);
+CREATE INDEX runs_by_visit ON runs (visit);
+CREATE TABLE records (
     cursor INTEGER PRIMARY KEY AUTOINCREMENT,
     run_id TEXT NOT NULL REFERENCES runs (id),
-    volume INTEGER NOT NULL,
+    type TEXT NOT NULL,
+    number INTEGER NOT NULL,
     record TEXT NOT NULL,
-    UNIQUE (run_id, volume)
+    UNIQUE (run_id, type, number)
 );
-CREATE INDEX motion_by_run ON motion (run_id, cursor);
+CREATE INDEX records_by_run ON records (run_id, cursor);
+CREATE TABLE limits (name TEXT PRIMARY KEY, value TEXT NOT NULL);
 PRAGMA user_version = {FORMAT_VERSION};
 COMMIT;
 """
-# A run's records are numbered from 0 without gaps, so the last one gives the count at once.
-_RUNS = """
-SELECT id, state, details, (SELECT coalesce(max(volume) + 1, 0) FROM motion WHERE run_id = id)
-FROM runs
+# A record that is written again keeps its cursor. A changed alert gets a new one, and so is news.
+_PUT = """
+INSERT INTO records (run_id, type, number, record) VALUES (?, ?, ?, ?)
+ON CONFLICT (run_id, type, number) DO UPDATE SET record = excluded.record
+"""
+_SET_IN_ALERTS = """
+INSERT OR REPLACE INTO records (run_id, type, number, record)
+SELECT run_id, type, number, json_set(record, '$.{0}', json('{1}')) FROM records
+WHERE type = 'alert' AND json_type(record, '$.{0}') != '{1}' AND {2}
 """
 _CHECKPOINT_S = 5.0
 
+Statement = tuple[Any, ...]
+"""SQL, then its values."""
 
-class Store:
-    """One server's hold on a data directory. Any thread may call it."""
 
+def now() -> str:
+    return datetime.now(UTC).isoformat(timespec="milliseconds")
+
+
+class Store(Archive):
     def __init__(self, folder: Path) -> None:
-        self.folder = folder
-        self._path = folder / "rtreg.sqlite"
+        self._path = folder / DATABASE
         self._claim = filelock.FileLock(folder / "rtreg.lock", thread_local=False)
         self._writing = threading.Lock()
         try:
@@ -64,7 +81,7 @@ class Store:
             raise InputError(
                 f"cannot keep runs in {folder}: {error}; give another --data-dir"
             ) from None
-        self._readers: list[sqlite3.Connection] = []
+        super().__init__(folder)
         self._closing = threading.Event()
         self._checkpoints = threading.Thread(target=self._checkpoint, name="rtreg-checkpoint")
         self._checkpoints.start()
@@ -72,56 +89,63 @@ class Store:
     def close(self) -> None:
         self._closing.set()
         self._checkpoints.join()
-        for connection in (*self._readers, self._writer):
-            connection.close()
+        super().close()
+        self._writer.close()
         self._claim.release()
 
-    def add_run(self, details: dict[str, Any]) -> tuple[str, Path]:
-        """Record a new run. Returns its id, and the empty folder for its images."""
-        now = datetime.now(UTC)
-        run_id = f"{now:%Y%m%d-%H%M%S}-{secrets.token_hex(3)}"
-        folder = self.folder / "runs" / run_id
-        folder.mkdir(parents=True)
-        text = json.dumps({"started_at": now.isoformat(timespec="milliseconds"), **details})
-        self._write("INSERT INTO runs (id, state, details) VALUES (?, 'running', ?)", run_id, text)
-        return run_id, folder
+    def add_run(self, scanner: str, visit: str | None, details: dict[str, Any]) -> str:
+        """Record a new run, and make its folder. Without a visit, it begins one of its own id."""
+        run_id = f"{datetime.now(UTC):%Y%m%d-%H%M%S}-{secrets.token_hex(3)}"
+        self.run_folder(run_id).mkdir(parents=True)
+        text = json.dumps({"started_at": now(), "ended_at": None, "note": "", **details})
+        insert = "INSERT INTO runs (id, state, scanner, visit, details) VALUES (?, ?, ?, ?, ?)"
+        self._write((insert, run_id, "running", scanner, visit or run_id, text))
+        return run_id
 
     def amend_run(self, run_id: str, details: dict[str, Any]) -> None:
-        patch = json.dumps(details)
-        self._write("UPDATE runs SET details = json_patch(details, ?) WHERE id = ?", patch, run_id)
+        """A key such as `notices.visit` sets a value inside another."""
+        self._write(*_amending(run_id, details))
+
+    def move_run(self, run_id: str, visit: str) -> None:
+        self._write(("UPDATE runs SET visit = ? WHERE id = ?", visit, run_id))
 
     def end_run(self, run_id: str, state: str) -> None:
-        self._write("UPDATE runs SET state = ? WHERE id = ?", state, run_id)
+        self._write(
+            ("UPDATE runs SET state = ? WHERE id = ?", state, run_id),
+            *_amending(run_id, {"ended_at": now()}),
+            (_SET_IN_ALERTS.format("active", "false", "run_id = ?"), run_id),
+        )
 
-    def add_motion(self, run_id: str, motion: Motion) -> None:
-        record = json.dumps(to_fields(motion), allow_nan=False)
-        insert = "INSERT INTO motion (run_id, volume, record) VALUES (?, ?, ?)"
-        self._write(insert, run_id, motion.index, record)
+    def put(
+        self, run_id: str, number: int, records: dict[str, Any], tally: Tally | None = None
+    ) -> None:
+        """Store records of one number by their types, together with the run's totals."""
+        statements: list[Statement] = [
+            (_PUT, run_id, kind, number, json.dumps(record, allow_nan=False))
+            for kind, record in records.items()
+        ]
+        if tally:
+            update = "UPDATE runs SET tally = ? WHERE id = ?"
+            statements.append((update, json.dumps(vars(tally), allow_nan=False), run_id))
+        self._write(*statements)
 
-    def runs(self) -> list[dict[str, Any]]:
-        """Every run, newest first."""
-        return [_run(*row) for row in self._read(_RUNS + "ORDER BY number DESC")]
+    def end_alert(self, run_id: str, number: int) -> None:
+        self._set_in_alert("active", "false", run_id, number)
 
-    def run(self, run_id: str) -> dict[str, Any] | None:
-        rows = self._read(_RUNS + "WHERE id = ?", run_id)
-        return _run(*rows[0]) if rows else None
+    def acknowledge(self, run_id: str, number: int) -> None:
+        self._set_in_alert("acknowledged", "true", run_id, number)
 
-    def motion(self, run_id: str) -> list[str]:
-        """A run's records in volume order, each as JSON."""
-        rows = self._read("SELECT record FROM motion WHERE run_id = ? ORDER BY volume", run_id)
-        return [record for (record,) in rows]
+    def changed_limits(self) -> dict[str, Any]:
+        """Those that were set on the page."""
+        return {name: json.loads(value) for name, value in self._read("SELECT * FROM limits")}
 
-    def motion_after(
-        self, cursor: int, run_id: str | None, limit: int
-    ) -> list[tuple[int, str, str]]:
-        """The (cursor, run, JSON) of the records that follow a cursor, of one run or of all."""
-        select = "SELECT cursor, run_id, record FROM motion WHERE cursor > ?"
-        if run_id is None:
-            return self._read(f"{select} ORDER BY cursor LIMIT ?", cursor, limit)
-        return self._read(f"{select} AND run_id = ? ORDER BY cursor LIMIT ?", cursor, run_id, limit)
+    def change_limits(self, changes: dict[str, Any]) -> None:
+        insert = "INSERT OR REPLACE INTO limits VALUES (?, ?)"
+        self._write(*((insert, name, json.dumps(value)) for name, value in changes.items()))
 
-    def last_cursor(self) -> int:
-        return int(self._read("SELECT coalesce(max(cursor), 0) FROM motion")[0][0])
+    def _set_in_alert(self, name: str, value: str, run_id: str, number: int) -> None:
+        statement = _SET_IN_ALERTS.format(name, value, "run_id = ? AND number = ?")
+        self._write((statement, run_id, number))
 
     def _connect(self) -> sqlite3.Connection:
         return sqlite3.connect(self._path, isolation_level=None, check_same_thread=False)
@@ -130,17 +154,15 @@ class Store:
         connection = self._connect()
         try:
             version = connection.execute("PRAGMA user_version").fetchone()[0]
-            if version > FORMAT_VERSION:
-                raise InputError(
-                    f"{self.folder} is in format {version}, and this rtreg reads up to "
-                    f"{FORMAT_VERSION}; upgrade rtreg, or give another --data-dir"
-                )
+            require_known(self._path.parent, version)
             connection.execute("PRAGMA journal_mode = WAL")
             connection.execute("PRAGMA synchronous = NORMAL")
             # A checkpoint waits for the disk, so it has a thread of its own.
             connection.execute("PRAGMA wal_autocheckpoint = 0")
             if version == 0:
                 connection.executescript(_SCHEMA)
+            left_open = "run_id IN (SELECT id FROM runs WHERE state = 'running')"
+            connection.execute(_SET_IN_ALERTS.format("active", "false", left_open))
             connection.execute("UPDATE runs SET state = 'interrupted' WHERE state = 'running'")
         except BaseException:
             connection.close()
@@ -155,21 +177,15 @@ class Store:
                 except sqlite3.Error:
                     continue  # the log keeps everything, and writers report a failing disk
 
-    def _write(self, statement: str, *values: object) -> None:
-        with self._writing:
-            self._writer.execute(statement, values)
-
-    def _read(self, statement: str, *values: object) -> list[Any]:
-        """Readers borrow connections of their own, so that none ever holds up a writer."""
-        try:
-            connection = self._readers.pop()
-        except IndexError:
-            connection = self._connect()
-        try:
-            return connection.execute(statement, values).fetchall()
-        finally:
-            self._readers.append(connection)
+    def _write(self, *statements: Statement) -> None:
+        """All of them, or none."""
+        with self._writing, self._writer:
+            if len(statements) > 1:
+                self._writer.execute("BEGIN")
+            for statement, *values in statements:
+                self._writer.execute(statement, values)
 
 
-def _run(run_id: str, state: str, details: str, volumes: int) -> dict[str, Any]:
-    return {"id": run_id, "state": state, "volumes": volumes, **json.loads(details)}
+def _amending(run_id: str, details: dict[str, Any]) -> list[Statement]:
+    update = "UPDATE runs SET details = json_set(details, ?, json(?)) WHERE id = ?"
+    return [(update, f"$.{key}", json.dumps(value), run_id) for key, value in details.items()]

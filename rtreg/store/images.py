@@ -5,25 +5,28 @@ from typing import Any
 
 import numpy as np
 
-from rtreg.formats.nifti import NiftiWriter, new_header
+from rtreg.formats.nifti import NiftiWriter, new_header, read_image, write_image
 from rtreg.geometry.grid import Grid, Pixels
+
+
+def read_reference(folder: Path, reference_index: int | None) -> tuple[Pixels, Grid]:
+    """Of a run that has one."""
+    if reference_index is None:
+        return read_image(folder / "reference.nii")
+    return read_image(folder / "raw.nii", reference_index)
 
 
 class RunImages:
     def __init__(self, folder: Path, grid: Grid, tr_s: float, dtype: np.dtype[Any]) -> None:
         self._folder, self._grid = folder, grid
-        self._header = new_header(grid, tr_s)
+        header = new_header(grid, tr_s)
         self._rounded = np.empty(grid.shape, dtype, order="F")
-        self.raw = NiftiWriter(folder / "raw.nii", self._header, grid, dtype)
-        self._registered = NiftiWriter(folder / "registered.nii", self._header, grid, dtype)
+        self.raw = NiftiWriter(folder / "raw.nii", header, grid, dtype)
+        self._registered = NiftiWriter(folder / "registered.nii", header, grid, dtype)
 
     def keep(self, name: str, pixels: Pixels) -> None:
-        """Keep an image that the fit depends on, so that it can be repeated."""
-        writer = NiftiWriter(self._folder / f"{name}.nii", self._header, self._grid, pixels.dtype)
-        try:
-            writer.write(0, pixels)
-        finally:
-            writer.close()
+        """Keep one image: a map, or what the fit depends on, so that it can be repeated."""
+        write_image(self._folder / f"{name}.nii", pixels, self._grid)
 
     def write_registered(self, index: int, aligned: Pixels) -> None:
         """Store in the run's own type, which halves the usual run. This spoils `aligned`."""

@@ -3,10 +3,13 @@
 from datetime import datetime
 from typing import Annotated, Literal
 
-from pydantic import BaseModel, Field
+from pydantic import BaseModel, ConfigDict, Field
+
+from rtreg.quality.limits import Limits
 
 _Row = tuple[float, float, float, float]
 _Matrix = tuple[_Row, _Row, _Row, _Row]
+_State = Literal["running", "finished", "interrupted"]
 
 
 class Health(BaseModel):
@@ -15,33 +18,117 @@ class Health(BaseModel):
     ingest: Annotated[str, Field(description="The endpoint that senders connect to")]
 
 
+class Usable(BaseModel):
+    """What lies under one threshold of FD."""
+
+    fd_mm: float
+    volumes: int
+    minutes: float
+    percent: Annotated[float | None, Field(description="Of the steady volumes")]
+    filtered_volumes: int | None
+    filtered_minutes: float | None
+
+
+class Summary(BaseModel):
+    volumes: int
+    unsteady: int
+    failed: int
+    spoiled: int
+    minutes: float
+    mean_fd_mm: float | None
+    max_fd_mm: float | None
+    max_distance_mm: float | None
+    mean_dvars: float | None
+    tsnr: float | None
+    drift_percent: float | None
+    usable: list[Usable]
+
+
+class Verdict(BaseModel):
+    level: Literal["good", "watch", "act", "waiting"]
+    headline: str
+    reason: str
+
+
+class FromFirstRun(BaseModel):
+    """The motion from the reference of the visit's first run to this run's."""
+
+    run_id: str
+    matrix: _Matrix
+    x_mm: float
+    y_mm: float
+    z_mm: float
+    rx_deg: float
+    ry_deg: float
+    rz_deg: float
+    distance_mm: float
+
+
 class Run(BaseModel):
     id: str
     name: str
-    state: Literal["running", "finished", "interrupted"]
+    state: _State
     volumes: Annotated[int, Field(description="How many have a motion record")]
+    planned_volumes: int | None
+    scanner: str
+    visit: str
+    note: str
     started_at: datetime
+    ended_at: datetime | None
     shape: tuple[int, int, int]
     dtype: str
     affine: _Matrix
     tr_s: float
     slice_times_s: list[float] | None
+    steady_from: Annotated[int, Field(description="The first volume of the steady state")]
     reference_index: Annotated[
         int | None, Field(description="Null until it is chosen, or if it was sent as an image")
-    ] = None
+    ]
     centre_mm: Annotated[
         tuple[float, float, float] | None,
         Field(description="The reference's centre of mass, about which the parameters turn"),
-    ] = None
-    settings: dict[str, str | bool | int | float]
+    ]
+    from_first_run: FromFirstRun | None
+    has_design: bool
+    regions: list[int]
+    notices: list[str]
+    open_alerts: Annotated[int, Field(description="How many are not acknowledged")]
+    summary: Summary
+    verdict: Verdict
+    limits: Limits
+    settings: dict[str, str | bool | int | float | list[float] | None]
     rtreg_version: str
 
 
+class RunChange(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+
+    note: str | None = Field(None, max_length=10_000)
+    visit: str | None = Field(
+        None, min_length=1, max_length=200, description="The run's own id begins a new visit"
+    )
+
+
+class VisitRun(BaseModel):
+    id: str
+    name: str
+    state: _State
+    usable_minutes: float
+
+
+class Visit(BaseModel):
+    id: str
+    runs: list[VisitRun]
+    goal_minutes: float
+    usable_fd_mm: float
+    usable: list[Usable]
+
+
 class Motion(BaseModel):
-    """Unless `status` is `ok`, the matrix, the six parameters and `fd_mm` are null."""
+    """Unless `status` is `ok`, `fd_mm` is null. If it is `failed`, so is the pose."""
 
     index: int
-    status: Literal["ok", "failed"]
+    status: Literal["ok", "unsteady", "failed"]
     matrix: Annotated[
         _Matrix | None,
         Field(description="Takes a point of the head in the reference to where it is now; RAS mm"),
@@ -54,4 +141,4 @@ class Motion(BaseModel):
     rz_deg: float | None
     fd_mm: Annotated[float | None, Field(description="From the last volume that was ok")]
     quality: Annotated[float | None, Field(description="The match with the reference, 0 to 1")]
-    reason: Annotated[str | None, Field(description="Why the volume failed")]
+    reason: Annotated[str | None, Field(description="Why the volume is not ok")]

@@ -1,0 +1,89 @@
+"""The options that say what to measure, which several commands share."""
+
+import re
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from rtreg.errors import InputError
+
+if TYPE_CHECKING:
+    from rtreg.geometry.grid import Grid, Pixels
+    from rtreg.quality.design import Design
+
+
+def _option(metavar: str, text: str, *names: str) -> Any:
+    return typer.Option(*names, metavar=metavar, help=text, rich_help_panel="Measures")
+
+
+DummyVolumes = Annotated[
+    int | None, _option("N", "Volumes before the steady state. By default they are detected.")
+]
+FdRadius = Annotated[float, _option("MM", "The radius at which FD counts a turn.")]
+Breathing = Annotated[
+    str | None, _option("LOW-HIGH", "Also give FD without this band of breaths a minute.")
+]
+Limit = Annotated[
+    list[str] | None, _option("NAME=VALUE", "Set a limit, such as jerk_mm=0.8; repeatable.")
+]
+Events = Annotated[Path | None, _option("FILE", "A BIDS events file, for the activation map.")]
+TrialTypes = Annotated[
+    list[str] | None, _option("NAME", "Use only the events of this type; repeatable.")
+]
+Blocks = Annotated[
+    str | None, _option("REST,TASK", "Or a block design in seconds, which starts with rest.")
+]
+Labels = Annotated[Path | None, _option("FILE", "A label image, for each region's mean.")]
+
+
+def parse_pair(flag: str, text: str | None, example: str) -> tuple[float, float] | None:
+    if text is None:
+        return None
+    try:
+        first, second = map(float, re.split(r"\s*[-–,:]\s*|\s+", text.strip()))
+    except ValueError:
+        raise InputError(f"{flag} is {text!r}; write it like {example}") from None
+    return first, second
+
+
+def parse_band(text: str | None) -> tuple[float, float] | None:
+    return parse_pair("--breathing-bpm", text, "12-18")
+
+
+def parse_limits(texts: list[str] | None) -> dict[str, Any]:
+    """The changes, checked."""
+    from rtreg.quality.limits import Limits
+
+    changes: dict[str, Any] = {}
+    for text in texts or []:
+        name, equals, value = (part.strip() for part in text.partition("="))
+        if not equals:
+            raise InputError(f"--limit is {text!r}; write it like jerk_mm=0.8")
+        changes[name] = value.replace(",", " ").split() if name == "fd_thresholds_mm" else value
+    Limits().changed(changes)
+    return changes
+
+
+def read_design(
+    events: Path | None, trial_types: list[str] | None, blocks_s: str | None
+) -> "Design | None":
+    from rtreg.formats.events import read_events
+    from rtreg.quality.design import Design
+
+    if trial_types and not events:
+        raise InputError("--trial-type picks from an events file; give --events too")
+    return Design.chosen(
+        read_events(events, trial_types or ()) if events else None,
+        parse_pair("--blocks-s", blocks_s, "20,20"),
+    )
+
+
+def read_labels(path: Path | None) -> "tuple[Pixels, Grid] | None":
+    from rtreg.formats.nifti import read_image
+    from rtreg.quality.regions import checked_labels
+
+    if path is None:
+        return None
+    pixels, grid = read_image(path)
+    return checked_labels(pixels), grid

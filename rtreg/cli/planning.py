@@ -1,0 +1,48 @@
+"""Turns the options that `register` and `replay` share into a plan for a file."""
+
+from pathlib import Path
+
+from rtreg.cli.common import parse_reference
+from rtreg.cli.measuring import read_labels
+from rtreg.errors import InputError
+from rtreg.formats.nifti import NiftiReader, read_companion
+from rtreg.formats.sidecar import read_timing
+from rtreg.quality.design import Design
+from rtreg.quality.plan import Plan
+from rtreg.quality.regions import labels_on
+from rtreg.register.settings import require_volume
+
+_LONGEST_TR_S = 100.0  # beyond this, a file surely means milliseconds
+
+
+def plan_for(
+    series: NiftiReader,
+    reference: str | None,
+    weights: Path | None,
+    dummy_volumes: int | None,
+    design: Design | None,
+    labels: Path | None,
+) -> Plan:
+    grid, chosen, regions = series.grid, parse_reference(reference), read_labels(labels)
+    if isinstance(chosen, int):
+        require_volume(chosen, series.count)
+    return Plan(
+        read_companion(chosen, grid) if isinstance(chosen, Path) else chosen,
+        read_companion(weights, grid) if weights else None,
+        dummy_volumes,
+        design,
+        labels_on(grid, *regions) if regions else None,
+    )
+
+
+def timing(series: NiftiReader, tr_s: float | None) -> tuple[float | None, list[float] | None]:
+    """The TR and slice times: the given TR, or else the sidecar's, or else the header's."""
+    stated_tr_s, slice_times_s = read_timing(series.path)
+    stated_tr_s = stated_tr_s or series.tr_s
+    if tr_s is None:
+        return (stated_tr_s if (stated_tr_s or 0) <= _LONGEST_TR_S else None), slice_times_s
+    if not 0 < tr_s <= 3600:
+        raise InputError(f"the TR cannot be {tr_s:g} s; give --tr-s in seconds")
+    if slice_times_s and stated_tr_s:
+        slice_times_s = [time * tr_s / stated_tr_s for time in slice_times_s]
+    return tr_s, slice_times_s

@@ -1,0 +1,30 @@
+"""Writes a folder of results: all of them, or none."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from rtreg.errors import InputError
+
+
+@contextmanager
+def staging(
+    out: Path, names: Iterable[str], overwrite: bool, source: Path | None = None
+) -> Iterator[Path]:
+    """A folder whose files replace the results in `out`, of these names, if nothing goes wrong."""
+    earlier = [out / name for name in names if (out / name).exists()]
+    if source and any(path.samefile(source) for path in earlier):
+        raise InputError(f"the results would replace the input {source}; give another --out")
+    if earlier and not overwrite:
+        raise InputError(f"{earlier[0]} exists; give another --out, or add --overwrite")
+    try:
+        out.mkdir(parents=True, exist_ok=True)
+        with TemporaryDirectory(prefix=".partial-", dir=out) as folder:
+            yield Path(folder)
+            for path in earlier:
+                path.unlink()
+            for path in Path(folder).iterdir():
+                path.rename(out / path.name)
+    except OSError as error:
+        raise InputError(f"cannot write to {out}: {error.strerror}; give another --out") from None

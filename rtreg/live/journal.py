@@ -1,0 +1,59 @@
+"""A run's line to the store: what it writes there, subscribers hear of at once."""
+
+import base64
+import sqlite3
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from rtreg.live.events import Listener
+from rtreg.quality.alerts import Alert
+from rtreg.quality.measures import Measures
+from rtreg.quality.motion import Motion, to_fields
+from rtreg.quality.tally import Tally
+from rtreg.store.database import Store, now
+
+STORAGE_ERRORS = (OSError, sqlite3.Error)
+
+
+class Journal:
+    def __init__(
+        self, run_id: str, store: Store, listener: Listener, announce: Callable[[], None]
+    ) -> None:
+        self.run_id, self._store, self._listener, self._announce = run_id, store, listener, announce
+        self.told = 0
+        """The listener has heard of the volumes before this one, and never hears of them again."""
+
+    def motion(self, motion: Motion) -> None:
+        self._store.put(self.run_id, motion.index, {"motion": to_fields(motion)})
+        self._announce()
+        if motion.index >= self.told:
+            self._listener.motion(motion)
+
+    def measures(self, measures: Measures, carpet: bytes | None, tally: Tally) -> None:
+        index = measures.index
+        records: dict[str, Any] = {"measures": vars(measures)}
+        if carpet:
+            records["carpet"] = {"index": index, "column": base64.b64encode(carpet).decode()}
+        self._store.put(self.run_id, index, records, tally)
+        self._announce()
+        if index >= self.told:
+            self._listener.measures(measures)
+            self.told = index + 1
+
+    def alerts(self, alerts: list[Alert]) -> None:
+        for alert in alerts:
+            if alert.active:
+                record = vars(replace(alert, raised_at=now()))
+                self._store.put(self.run_id, alert.number, {"alert": record})
+            else:
+                self._store.end_alert(self.run_id, alert.number)
+            self._announce()
+
+    def amend(self, details: dict[str, Any]) -> None:
+        self._store.amend_run(self.run_id, details)
+        self._announce()
+
+    def end(self, state: str) -> None:
+        self._store.end_run(self.run_id, state)
+        self._announce()

@@ -1,0 +1,61 @@
+"""Everything that follows a live volume's motion: its measures, the totals and the alerts."""
+
+from rtreg.geometry.grid import Floats, Pixels
+from rtreg.live.events import Start
+from rtreg.live.journal import Journal
+from rtreg.quality.alerts import Watch
+from rtreg.quality.analysis import Analysis
+from rtreg.quality.displacement import rms_displacement
+from rtreg.quality.limits import Limits
+from rtreg.quality.measures import Measures
+from rtreg.quality.motion import Motion
+from rtreg.quality.tally import Tally
+from rtreg.quality.tracker import Tracker
+from rtreg.register.settings import Settings
+
+
+class Monitor:
+    """Other threads set `limits` and `first_pose`, and read `analysis`."""
+
+    def __init__(self, start: Start, settings: Settings, limits: Limits, journal: Journal) -> None:
+        self._start, self._settings, self._journal = start, settings, journal
+        self.limits = limits
+        self.first_pose: Floats | None = None
+        """Takes the head in this run's reference to where the visit's first run had it."""
+        self._watch = Watch(start.tr_s)
+        self.restart()
+
+    def restart(self) -> None:
+        start = self._start
+        self.analysis = Analysis(start.grid, start.tr_s, self._settings, start.plan)
+        self._tally = Tally()
+        self._watch.forget()
+
+    def measure(
+        self,
+        motion: Motion,
+        tracker: Tracker,
+        aligned: Pixels | None,
+        latency_ms: float | None,
+        backlog: int,
+    ) -> Measures:
+        if self.analysis.signal is None and tracker.reference is not None:
+            self.analysis.use_reference(tracker.reference)
+        found = self.analysis.measure(motion, tracker.raw, aligned)
+        if motion.matrix is not None and (first := self.first_pose) is not None:
+            centre = self._start.grid.centre
+            found["from_first_run_mm"] = rms_displacement(first, motion.matrix, centre)
+        return Measures(**found, latency_ms=latency_ms, backlog=backlog)
+
+    def report(self, motion: Motion, measures: Measures) -> None:
+        self._tally.add(motion, measures)
+        if motion.index >= self._journal.told:
+            self._journal.alerts(self._watch.volume(motion, measures, self._tally, self.limits))
+        signal = self.analysis.signal
+        carpet = signal.carpet() if signal and motion.status == "ok" else None
+        self._journal.measures(measures, carpet, self._tally)
+
+    def silence(self, seconds: float) -> None:
+        told, planned = self._journal.told, self._start.planned_volumes
+        if told and told != planned:
+            self._journal.alerts(self._watch.silence(told, seconds, self.limits))

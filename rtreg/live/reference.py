@@ -1,0 +1,82 @@
+"""Chooses a live run's reference, and says when each volume can be fitted."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from rtreg.errors import InputError
+from rtreg.live.assembler import Assembled, capacity
+from rtreg.live.events import Start
+from rtreg.quality.steady import SteadyState
+from rtreg.quality.tracker import Tracker
+from rtreg.register.settings import Settings
+
+
+class Referencing:
+    """No volume waits to learn whether the signal has settled: it is taken as steady.
+
+    If the next one shows otherwise, the run begins again with a new `tracker`, and the volumes so
+    far come out a second time. So their final records are those of an offline run.
+    """
+
+    def __init__(self, start: Start, settings: Settings) -> None:
+        self._start, self._settings, self._capacity = start, settings, capacity(start)
+        self._steady = SteadyState(start.plan.dummy_volumes)
+        self.tracker = self._new_tracker()
+        self.on_restart: Callable[[], None] = lambda: None
+        self._early: list[Assembled] = []
+        self._waiting: list[Assembled] = []
+        wanted = start.plan.reference
+        if max(wanted if isinstance(wanted, int) else 0, self._steady.first) >= self._capacity:
+            raise InputError(
+                "the volumes before the reference would not fit in memory; "
+                f"give one below {self._capacity}, or send the reference as an image"
+            )
+
+    @property
+    def settled(self) -> bool:
+        """From here on no volume comes out twice, and a reference once chosen stays."""
+        return self._steady.settled
+
+    def add(self, volume: Assembled) -> Iterator[Assembled]:
+        """Yields the volumes that are now ready for the tracker."""
+        arrived = [volume]
+        if not self.settled:
+            self._early.append(volume)
+            if self._steady.add(volume.index, volume.pixels):
+                self.tracker, self._waiting, arrived = self._new_tracker(), [], self._early.copy()
+                self.on_restart()
+            self._steady.settled |= len(self._early) >= self._capacity
+        if self.settled:
+            self._early = []
+        self._waiting += arrived
+        wanted = self._start.plan.reference
+        for each in arrived:
+            if each.index >= (wanted if isinstance(wanted, int) else self._steady.first):
+                self._offer(each)
+        # Only a reference that was asked for by its number is worth waiting for.
+        if self.tracker.has_reference or not isinstance(wanted, int) or wanted == 0:
+            yield from self._release()
+        elif len(self._waiting) > self._capacity:
+            yield from self.make_do()
+
+    def make_do(self) -> list[Assembled]:
+        """The wanted reference is not coming: take the first volume that can serve."""
+        for volume in sorted(self._waiting, key=lambda each: each.index < self._steady.first):
+            self._offer(volume)
+        return self._release()
+
+    def _release(self) -> list[Assembled]:
+        ready, self._waiting = self._waiting, []
+        return ready
+
+    def _offer(self, volume: Assembled) -> None:
+        if not self.tracker.has_reference and volume.pixels is not None:
+            self.tracker.offer_reference(volume.index, volume.pixels)
+
+    def _new_tracker(self) -> Tracker:
+        plan = self._start.plan
+        tracker = Tracker(self._start.grid, self._settings, plan.weights, self._steady.first)
+        if isinstance(plan.reference, np.ndarray):
+            tracker.use_reference(plan.reference)
+        return tracker

@@ -1,0 +1,90 @@
+"""Groups runs into visits, and finds where a later run has the head that the first run had."""
+
+import logging
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from datetime import UTC, datetime
+from itertools import count
+
+import numpy as np
+
+from rtreg.geometry.grid import Floats
+from rtreg.geometry.rigid import PARAMETERS, invert, to_parameters
+from rtreg.quality.displacement import rms_displacement
+from rtreg.register.across import find_head
+from rtreg.store.archive import Run
+from rtreg.store.database import Store
+from rtreg.store.images import read_reference
+
+LONGEST_PAUSE_S = 20 * 60
+
+log = logging.getLogger(__name__)
+
+
+class Visits:
+    """`located` is told a run's id, and the matrix back to the first run's pose if there is one."""
+
+    def __init__(self, store: Store, located: Callable[[str, Floats | None], None]) -> None:
+        self._store, self._located = store, located
+        # Comparing two runs takes as long as many fits, so it has a thread of its own.
+        self._worker = ThreadPoolExecutor(1, "rtreg-visits")
+
+    def close(self) -> None:
+        self._worker.shutdown()
+
+    def place(self, scanner: str, visit: str) -> tuple[str, str | None]:
+        """A new run's scanner and visit, where its sender gave none. None begins a visit."""
+        current = self._store.current_runs()
+        busy = {run["scanner"] for run in current if run["state"] == "running"}
+        scanner = scanner or next(name for n in count(1) if (name := f"Scanner {n}") not in busy)
+        last = next((run for run in current if run["scanner"] == scanner), None)
+        if not visit and last and _pause_s(last) < LONGEST_PAUSE_S:
+            visit = last["visit"]
+        return scanner, visit or None
+
+    def locate(self, run_id: str, guessed: bool) -> None:
+        """If its visit was only `guessed`, a run of another head begins a new one."""
+        self._worker.submit(self._attempt, run_id, guessed)
+
+    def _attempt(self, run_id: str, guessed: bool) -> None:
+        try:
+            self._locate(run_id, guessed)
+        except Exception:
+            log.exception("run %s could not be compared with its visit's first run", run_id)
+
+    def _locate(self, run_id: str, guessed: bool) -> None:
+        run = self._store.run(run_id)
+        if run is None or not run["centre_mm"]:
+            return
+        runs = self._store.runs_of_visit(run["visit"])
+        first = next((each for each in runs if each["centre_mm"]), run)
+        pose, found, notice = None, None, None
+        if first["id"] != run_id:
+            images = [
+                read_reference(self._store.run_folder(each["id"]), each["reference_index"])
+                for each in (first, run)
+            ]
+            if (matrix := find_head(*images)) is not None:
+                pose, six = (
+                    invert(matrix),
+                    to_parameters(matrix, np.array(first["centre_mm"])),
+                )
+                found = {
+                    "run_id": first["id"],
+                    "matrix": matrix.tolist(),
+                    **dict(zip(PARAMETERS, six.tolist(), strict=True)),
+                    "distance_mm": rms_displacement(pose, np.eye(4), images[1][1].centre),
+                }
+            elif guessed:
+                self._store.move_run(run_id, run_id)
+                notice = "The head does not match the last visit's, so this run begins a new visit."
+            else:
+                notice = "The head does not match that in the visit's first run."
+        self._store.amend_run(run_id, {"from_first_run": found, "notices.visit": notice})
+        self._located(run_id, pose)
+
+
+def _pause_s(run: Run) -> float:
+    """Since a run ended. One that was cut off has no time of ending, but it has a length."""
+    since = datetime.now(UTC) - datetime.fromisoformat(run["ended_at"] or run["started_at"])
+    return float(since.total_seconds() - (0 if run["ended_at"] else run["volumes"] * run["tr_s"]))

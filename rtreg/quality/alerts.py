@@ -1,0 +1,133 @@
+"""Raises an alert when a kind of trouble begins, and ends it once that has stayed away."""
+
+import math
+import statistics
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+from rtreg.quality.limits import Limits
+from rtreg.quality.measures import Measures
+from rtreg.quality.motion import Motion
+from rtreg.quality.tally import Tally
+
+# Each kind's level, and what it asks of the operator. The most pressing come first.
+KINDS = {
+    "stalled": ("act", "No data is arriving"),
+    "failed_fit": ("act", "Motion not measured"),
+    "signal_drop": ("act", "Check the scanner"),
+    "sustained": ("act", "Talk to the participant"),
+    "few_usable": ("act", "Stop and repeat"),
+    "behind": ("watch", "The display is late"),
+    "spikes": ("watch", "Watch the images"),
+    "jerk": ("watch", "Watch the head"),
+    "task_motion": ("watch", "Moving with the task"),
+    "drift": ("watch", "The head has drifted"),
+}
+QUIET_S = 10.0
+_LEAST_STALL_S = 2.0
+_LEVEL_VOLUMES = 10
+_LASTING_S = 60.0  # a lower signal that has held this long is the new level
+
+
+@dataclass(frozen=True)
+class Alert:
+    number: int
+    kind: str
+    level: str
+    index: int
+    message: str
+    active: bool = True
+    acknowledged: bool = False
+    raised_at: str | None = None
+
+
+class Watch:
+    """Its methods return the alerts that they raised or ended."""
+
+    def __init__(self, tr_s: float) -> None:
+        self._tr_s = tr_s
+        self._raised = 0
+        self._active: dict[str, Alert] = {}
+        self._last_seen: dict[str, int] = {}
+        self._fds: deque[float] = deque()
+        self._levels: deque[float] = deque(maxlen=_LEVEL_VOLUMES)
+        self._dim_volumes = 0
+
+    def forget(self) -> None:
+        """The volumes so far came before the steady state."""
+        self._fds.clear()
+        self._levels.clear()
+
+    def volume(
+        self, motion: Motion, measures: Measures, tally: Tally, limits: Limits
+    ) -> list[Alert]:
+        index, changed = motion.index, []
+        for kind, message in self._troubles(motion, measures, tally, limits):
+            changed += self._raise(kind, index, message)
+        for kind in list(self._active):
+            if kind == "stalled" or index - self._last_seen[kind] >= max(QUIET_S / self._tr_s, 3):
+                changed.append(replace(self._active.pop(kind), active=False))
+        return changed
+
+    def silence(self, index: int, seconds: float, limits: Limits) -> list[Alert]:
+        """Volume `index` is due, and nothing has arrived for this long."""
+        limit_s = max(limits.stall_trs * self._tr_s, _LEAST_STALL_S)
+        if seconds <= limit_s:
+            return []
+        message = f"Nothing has arrived for over {limit_s:.3g} s, since volume {index - 1}."
+        return self._raise("stalled", index, message)
+
+    def _raise(self, kind: str, index: int, message: str) -> list[Alert]:
+        self._last_seen[kind] = index
+        if kind in self._active:
+            return []
+        self._active[kind] = Alert(self._raised, kind, KINDS[kind][0], index, message)
+        self._raised += 1
+        return [self._active[kind]]
+
+    def _troubles(
+        self, motion: Motion, measures: Measures, tally: Tally, limits: Limits
+    ) -> Iterator[tuple[str, str]]:
+        if motion.status == "failed":
+            yield "failed_fit", f"Volume {motion.index} was not measured: {motion.reason}."
+        if motion.fd_mm is not None:
+            yield from self._of_motion(motion.fd_mm, measures, limits)
+        if slices := measures.spoiled_slices:
+            count = f"{len(slices)} spoiled slices" if len(slices) > 1 else "a spoiled slice"
+            yield "spikes", f"Volume {motion.index} has {count}: a spike, or a quick movement."
+        elif measures.global_signal is not None:
+            yield from self._of_signal(measures.global_signal, limits)
+        if tally.steady * self._tr_s >= limits.usable_after_s:
+            percent = tally.usable_percent(limits.usable_fd_mm) or 0
+            if percent < limits.usable_percent:
+                yield "few_usable", f"The usable volumes fell under {limits.usable_percent:g}%."
+        late_s = (measures.latency_ms or 0) / 1000
+        if measures.backlog and late_s > limits.behind_trs * self._tr_s:
+            yield "behind", f"The server fell {late_s:.2g} s behind the scanner."
+
+    def _of_motion(
+        self, fd_mm: float, measures: Measures, limits: Limits
+    ) -> Iterator[tuple[str, str]]:
+        if fd_mm > limits.jerk_mm:
+            yield "jerk", f"The head jerked by {fd_mm:.1f} mm."
+        window = max(math.ceil(limits.sustained_s / self._tr_s), 5)
+        self._fds.append(fd_mm > limits.sustained_mm)
+        while len(self._fds) > window:
+            self._fds.popleft()
+        if 2 * sum(self._fds) >= window:
+            message = f"The head keeps moving, by over {limits.sustained_mm:g} mm a volume."
+            yield "sustained", message
+        if (measures.distance_mm or 0) > limits.drift_mm:
+            yield "drift", f"The head is over {limits.drift_mm:g} mm from where it began."
+        if (r := measures.task_motion_r or 0) > limits.task_motion_r:
+            yield "task_motion", f"The head moves in time with the task (r = {r:.2f})."
+
+    def _of_signal(self, level: float, limits: Limits) -> Iterator[tuple[str, str]]:
+        usual = statistics.median(self._levels) if self._levels else 0
+        drop = 100 * (1 - level / usual) if usual > 0 else 0
+        self._dim_volumes = self._dim_volumes + 1 if drop > limits.signal_drop_percent else 0
+        if self._dim_volumes:
+            yield "signal_drop", f"The signal fell by {drop:.0f}%."
+        if not 0 < self._dim_volumes * self._tr_s < _LASTING_S:
+            self._levels.append(level)

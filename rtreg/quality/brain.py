@@ -1,0 +1,89 @@
+"""The voxels over which a run is measured, as stretches along i that kernels can read at once."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from rtreg.geometry.grid import Floats, Grid, Pixels, Volume
+from rtreg.resample.jit import FLOAT, array, kernel
+from rtreg.resample.simd import LANES
+
+Stretches = NDArray[np.intp]
+"""A row for each: i, j, k, its length, and where it starts among the packed values."""
+
+
+class Brain:
+    """Values over the brain are packed stretch after stretch, each padded to whole vectors."""
+
+    def __init__(self, reference: Volume, grid: Grid) -> None:
+        self.grid, self._mask = grid, brain_mask(reference).T
+        edges = np.diff(self._mask.astype(np.int8), axis=2, prepend=0, append=0)
+        k, j, i = np.nonzero(edges > 0)
+        lengths = np.nonzero(edges < 0)[2] - i
+        padded = -(-lengths // LANES) * LANES
+        starts = padded.cumsum() - padded
+        self.stretches: Stretches = np.column_stack([i, j, k, lengths, starts]).copy()
+        self.size = int(padded.sum())
+        self.stretch_of = np.repeat(np.arange(len(i)), lengths)
+        """For each voxel of the brain, in the order of storage."""
+        self.places = np.arange(lengths.sum()) + (starts - lengths.cumsum() + lengths).repeat(
+            lengths
+        )
+        """For each voxel of the brain, where it lies among the packed values."""
+
+    def pick(self, volume: Pixels) -> Pixels:
+        """The brain's voxels, in the order of storage."""
+        return np.asarray(volume.T[self._mask])
+
+    def image(self, values: Pixels) -> Volume:
+        """The reverse of `pick`, with zeros outside."""
+        volume = np.zeros(self._mask.shape, np.float32)
+        volume[self._mask] = values
+        return volume.T
+
+    def heights_mm(self) -> Floats:
+        """Of each voxel: near enough, that of its stretch's first."""
+        return np.asarray(self.stretches[:, :3] @ self.grid.affine[2, :3])[self.stretch_of]
+
+    def farthest(self, change: Floats) -> float:
+        """The greatest length of change·(i, j, k, 1) over the brain."""
+        return _farthest(self.stretches, change)
+
+
+def brain_mask(reference: Volume) -> NDArray[np.bool_]:
+    """What is brighter than half the typical tissue, less thin scraps such as the scalp.
+
+    The faces are left out, since the least movement takes them out of view.
+    """
+    image = np.abs(reference)
+    some = image[::2, ::2]
+    level = float(some.mean())
+    for _ in range(4):
+        level = 0.5 * float(np.median(some[some >= level]))
+    bright = image > level
+    # Opening by slices keeps a thin slab whole.
+    parts, count = ndimage.label(ndimage.binary_opening(bright, np.ones((3, 3, 1), bool)))
+    sizes = np.bincount(parts.ravel())
+    sizes[0] = 0
+    mask = np.zeros(image.shape, bool)
+    inner = (slice(1, -1),) * 3
+    mask[inner] = (sizes >= 0.2 * sizes.max())[parts[inner]] if count else bright[inner]
+    if not mask.any():
+        mask[inner] = True
+    return mask
+
+
+@kernel(FLOAT, array("intp", 2), array("float64", 2))
+def _farthest(stretches: Stretches, change: Floats) -> float:
+    """Along a stretch the length is convex, so its ends suffice."""
+    most = 0.0
+    for n in range(len(stretches)):
+        first = last = 0.0
+        for row in range(len(change)):
+            along = change[row, 3]
+            for axis in range(3):
+                along += change[row, axis] * stretches[n, axis]
+            first += along**2
+            last += (along + change[row, 0] * (stretches[n, 3] - 1)) ** 2
+        most = max(most, first, last)
+    return float(np.sqrt(most))

@@ -1,0 +1,27 @@
+"""What is recorded about any run, live or not."""
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from rtreg import __version__
+from rtreg.geometry.grid import Grid
+from rtreg.quality.limits import Limits
+from rtreg.quality.plan import Plan
+from rtreg.register.settings import Settings
+
+
+def run_details(
+    grid: Grid, tr_s: float | None, settings: Settings, plan: Plan, limits: Limits
+) -> dict[str, Any]:
+    return {
+        "shape": grid.shape,
+        "affine": grid.affine.tolist(),
+        "tr_s": tr_s,
+        "settings": asdict(settings),
+        "limits": limits.model_dump(),
+        "has_design": plan.design is not None,
+        "regions": [] if plan.labels is None else np.unique(plan.labels[plan.labels > 0]).tolist(),
+        "rtreg_version": __version__,
+    }

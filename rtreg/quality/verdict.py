@@ -1,0 +1,63 @@
+"""What to do about a run, in plain words."""
+
+from typing import Any
+
+from rtreg.quality.alerts import KINDS
+from rtreg.quality.limits import Limits
+from rtreg.quality.tally import Tally
+
+_LEAST_VOLUMES = 10  # for the usable share to mean anything
+# What is worth a look afterwards. The other kinds show in the usable share, or harm no data.
+_LASTING = ("failed_fit", "signal_drop", "spikes", "task_motion", "drift")
+
+
+def judged(run: dict[str, Any], tally: Tally, alerts: list[dict[str, Any]]) -> dict[str, Any]:
+    """A run's details, with the summary and verdict that follow from its limits."""
+    limits = Limits.model_validate(run["limits"])
+    if run["state"] == "running":
+        level, headline, reason = _now(tally, limits, alerts)
+    else:
+        level, headline, reason = _afterwards(run["state"], tally, limits, alerts)
+    return run | {
+        "open_alerts": sum(not alert["acknowledged"] for alert in alerts),
+        "summary": tally.summary(limits, run["tr_s"]),
+        "verdict": {"level": level, "headline": headline, "reason": reason},
+    }
+
+
+def _now(tally: Tally, limits: Limits, alerts: list[dict[str, Any]]) -> tuple[str, str, str]:
+    active = {alert["kind"]: alert["message"] for alert in alerts if alert["active"]}
+    for kind, (level, headline) in KINDS.items():
+        if kind in active:
+            return level, headline, active[kind]
+    percent = tally.usable_percent(limits.usable_fd_mm)
+    if percent is None:
+        what = "the steady state" if tally.volumes else "the first volume"
+        return "waiting", "Starting", f"Waiting for {what}."
+    if percent < limits.usable_percent and tally.steady >= _LEAST_VOLUMES:
+        return "watch", "Watch the head", f"Only {_share(percent)} usable so far."
+    return "good", "Carry on", f"{_share(percent)} usable so far."
+
+
+def _afterwards(
+    state: str, tally: Tally, limits: Limits, alerts: list[dict[str, Any]]
+) -> tuple[str, str, str]:
+    percent = tally.usable_percent(limits.usable_fd_mm)
+    if percent is None or tally.failed == tally.steady:
+        return "act", "Nothing was measured", "No steady volume of this run could be fitted."
+    if percent < limits.usable_percent:
+        wanted = f"{limits.usable_percent:g}% are needed"
+        return "act", "Repeat this run", f"Only {_share(percent)} usable; {wanted}."
+    share = f"{_share(percent)} usable."
+    if state == "interrupted":
+        return "watch", "The run broke off", f"It stopped after {tally.volumes} volumes. {share}"
+    for kind in _LASTING:
+        for alert in alerts:
+            if alert["kind"] == kind:
+                return "watch", "Check this run", f"{alert['message']} {share}"
+    return "good", "A good run", share
+
+
+def _share(percent: float) -> str:
+    """Rounded down, so that 69.9% never reads as the 70% that it falls short of."""
+    return f"{int(percent)}% of the volumes are"

@@ -1,0 +1,77 @@
+"""Finds the head of one image in another, whatever their grids."""
+
+import numpy as np
+from scipy import ndimage
+
+from rtreg.geometry.grid import Floats, Grid, Pixels, Volume
+from rtreg.geometry.rigid import invert
+from rtreg.register.fit import UnusableError
+from rtreg.register.robust import Robust
+from rtreg.register.slot import Slot
+from rtreg.resample.resampler import Resampler
+from rtreg.resample.team import Team
+
+Image = tuple[Pixels, Grid]
+_ROUNDS = 3
+
+
+def find_head(first: Image, later: Image) -> Floats | None:
+    """The matrix that takes a point of the head in `first` to where it is in `later`.
+
+    None if no fit can be trusted, as for another head.
+    """
+    # The fit works on the grid with the smaller view, which the other image can fill.
+    if _view_mm3(later[1]) < _view_mm3(first[1]):
+        back = find_head(later, first)
+        return None if back is None else invert(back)
+    (fixed, grid), (moving, source) = ((_finite(pixels), on) for pixels, on in (first, later))
+    fixed, moving = _blurred(fixed, grid, source), _blurred(moving, source, grid)
+    centre = grid.centre_of_mass(fixed)
+    # Either the head stayed where it was in the scanner, or the view was moved after it.
+    for shift in (0 * centre, source.centre_of_mass(moving) - centre):
+        matrix = np.eye(4)
+        matrix[:3, 3] = shift
+        try:
+            for _ in range(_ROUNDS):
+                brought, covered = _regrid(moving, source, matrix, grid)
+                fit = Robust(fixed, grid, centre, covered, Team()).fit(brought, np.eye(4))
+                matrix = matrix @ fit.matrix
+        except UnusableError:
+            continue
+        if not fit.doubt:
+            return matrix
+    return None
+
+
+def _view_mm3(grid: Grid) -> float:
+    return float(np.prod(grid.voxel_mm * grid.shape))
+
+
+def _finite(pixels: Pixels) -> Volume:
+    slot = Slot(pixels.shape, Resampler(), clip=False)
+    slot.load(pixels)
+    return slot.magnitude
+
+
+def _blurred(volume: Volume, grid: Grid, other: Grid) -> Volume:
+    """With no more detail, along each of its axes, than the other grid holds."""
+    axes = grid.affine[:3, :3] / grid.voxel_mm
+    theirs_mm = np.linalg.norm(axes.T @ other.affine[:3, :3], axis=1)
+    sigma = 0.4 * np.sqrt(np.maximum((theirs_mm / grid.voxel_mm) ** 2 - 1, 0))
+    return np.asfortranarray(ndimage.gaussian_filter(volume, sigma, mode="nearest"))
+
+
+def _regrid(volume: Volume, source: Grid, matrix: Floats, grid: Grid) -> tuple[Volume, Volume]:
+    """The volume at matrix·p for each voxel p of `grid`, and 1 where it has something to give."""
+    to_source = source.inverse @ matrix @ grid.affine
+    inner = np.zeros(volume.shape, np.float32)
+    inner[1:-1, 1:-1, 1:-1] = 1
+    brought, covered = (
+        np.asfortranarray(
+            ndimage.affine_transform(each, to_source, 0, grid.shape, order=1, mode="nearest")
+        )
+        for each in (volume, inner)
+    )
+    if not covered.any():
+        raise UnusableError("the two views do not overlap")
+    return brought, covered

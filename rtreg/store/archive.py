@@ -1,0 +1,149 @@
+"""Reads a data directory, whether or not a server is using it."""
+
+import json
+import sqlite3
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from rtreg.errors import InputError
+from rtreg.quality.limits import Limits
+from rtreg.quality.tally import Tally, usable
+from rtreg.quality.verdict import judged
+
+FORMAT_VERSION = 1
+DATABASE = "rtreg.sqlite"
+
+Run = dict[str, Any]
+# A run's records are numbered from 0 without gaps, so the last one gives the count at once.
+_RUNS = """
+SELECT id, state, scanner, visit, details, tally,
+    (SELECT coalesce(max(number) + 1, 0) FROM records WHERE run_id = id AND type = 'motion'),
+    (SELECT json_group_array(json(record)) FROM records WHERE run_id = id AND type = 'alert')
+FROM runs WHERE {} ORDER BY runs.number DESC
+"""
+
+
+class Archive:
+    """Any thread may call it."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self._readers: list[sqlite3.Connection] = []
+        try:
+            version = self._read("PRAGMA user_version")[0][0]
+            require_known(folder, version)
+            self._read("SELECT 1 FROM runs LIMIT 1")
+        except (sqlite3.Error, InputError) as error:
+            Archive.close(self)
+            if isinstance(error, InputError):
+                raise
+            cause = f" ({error})" if (folder / DATABASE).exists() else ""
+            raise InputError(
+                f"{folder} holds no stored runs{cause}; give the server's --data-dir"
+            ) from None
+
+    def close(self) -> None:
+        for connection in self._readers:
+            connection.close()
+
+    def run_folder(self, run_id: str) -> Path:
+        """For the id of a stored run only."""
+        return self.folder / "runs" / run_id
+
+    def runs(self) -> list[Run]:
+        """Every run, newest first."""
+        return self._runs("1")
+
+    def run(self, run_id: str) -> Run | None:
+        return next(iter(self._runs("id = ?", run_id)), None)
+
+    def current_runs(self) -> list[Run]:
+        """Each scanner's newest run, and any other that is running."""
+        newest = "SELECT max(number) FROM runs GROUP BY scanner"
+        running = "SELECT number FROM runs WHERE state = 'running'"
+        return self._runs(f"runs.number IN ({newest} UNION {running})")
+
+    def runs_of_visit(self, visit: str) -> list[Run]:
+        """Oldest first."""
+        return self._runs("visit = ?", visit)[::-1]
+
+    def visit(self, run: Run) -> dict[str, Any]:
+        """The totals of a run's visit, by that run's limits."""
+        limits = Limits.model_validate(run["limits"])
+        rows = self._read(
+            "SELECT id, json_extract(details, '$.name'), state, tally, "
+            "json_extract(details, '$.tr_s') FROM runs WHERE visit = ? ORDER BY number",
+            run["visit"],
+        )
+        tallies = [(Tally(**json.loads(tally)), tr_s) for *_, tally, tr_s in rows]
+        return {
+            "id": run["visit"],
+            "runs": [
+                dict(zip(("id", "name", "state"), row, strict=False))
+                | {"usable_minutes": usable([tally], limits.usable_fd_mm)["minutes"]}
+                for row, tally in zip(rows, tallies, strict=True)
+            ],
+            "goal_minutes": limits.goal_minutes,
+            "usable_fd_mm": limits.usable_fd_mm,
+            "usable": [usable(tallies, fd_mm) for fd_mm in limits.thresholds_mm],
+        }
+
+    def records(self, run_id: str, kind: str) -> list[str]:
+        """A run's records of one type in order, each as JSON."""
+        select = "SELECT record FROM records WHERE run_id = ? AND type = ? ORDER BY number"
+        return [record for (record,) in self._read(select, run_id, kind)]
+
+    def count(self, run_id: str, kind: str) -> int:
+        select = "SELECT coalesce(max(number) + 1, 0) FROM records WHERE run_id = ? AND type = ?"
+        return int(self._read(select, run_id, kind)[0][0])
+
+    def records_after(
+        self, cursor: int, run_id: str | None, kinds: Sequence[str], limit: int
+    ) -> list[tuple[int, str, str, str]]:
+        """The (cursor, run, type, JSON) of the records that follow a cursor, of one run or all."""
+        # The plus keeps SQLite on the index that is in the cursor's order.
+        select = (
+            "SELECT cursor, run_id, type, record FROM records "
+            f"WHERE cursor > ? AND +type IN ({', '.join('?' * len(kinds))})"
+        )
+        if run_id is None:
+            return self._read(f"{select} ORDER BY cursor LIMIT ?", cursor, *kinds, limit)
+        select += " AND run_id = ? ORDER BY cursor LIMIT ?"
+        return self._read(select, cursor, *kinds, run_id, limit)
+
+    def last_cursor(self) -> int:
+        return int(self._read("SELECT coalesce(max(cursor), 0) FROM records")[0][0])
+
+    def _runs(self, condition: str, *values: object) -> list[Run]:
+        return [_run(*row) for row in self._read(_RUNS.format(condition), *values)]
+
+    def _read(self, statement: str, *values: object) -> list[Any]:
+        """Readers borrow connections of their own, so that none ever holds up a writer."""
+        try:
+            connection = self._readers.pop()
+        except IndexError:
+            address = f"{(self.folder / DATABASE).absolute().as_uri()}?mode=ro"
+            connection = sqlite3.connect(address, uri=True, check_same_thread=False)
+        try:
+            return connection.execute(statement, values).fetchall()
+        finally:
+            self._readers.append(connection)
+
+
+def require_known(folder: Path, version: int) -> None:
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{folder} is in format {version}, and this rtreg reads up to "
+            f"{FORMAT_VERSION}; upgrade rtreg, or give another --data-dir"
+        )
+
+
+def _run(
+    run_id: str, state: str, scanner: str, visit: str, details: str, tally: str, volumes: int,
+    alerts: str,
+) -> Run:  # fmt: skip
+    run: Run = {"id": run_id, "state": state, "volumes": volumes, "scanner": scanner}
+    run |= {"visit": visit} | json.loads(details)
+    run["notices"] = [text for text in run["notices"].values() if text]
+    return judged(run, Tally(**json.loads(tally)), json.loads(alerts))

@@ -1,0 +1,94 @@
+"""The routes to runs, their records, and the limits."""
+
+from typing import Any
+
+from fastapi import APIRouter, HTTPException, Response
+
+from rtreg.live.hub import Hub
+from rtreg.quality.alerts import Alert
+from rtreg.quality.limits import Limits
+from rtreg.quality.measures import Measures
+from rtreg.store.archive import Archive, Run
+from rtreg.web import models
+
+NO_RUN: dict[int | str, dict[str, Any]] = {404: {"description": "There is no such run"}}
+
+
+def require_run(archive: Archive, run_id: str) -> Run:
+    if (run := archive.run(run_id)) is None:
+        raise HTTPException(404, "there is no such run; /api/runs lists them")
+    return run
+
+
+def routes(hub: Hub) -> APIRouter:
+    router, store = APIRouter(), hub.store
+    of_run = APIRouter(prefix="/runs/{run_id}", responses=NO_RUN)
+
+    def records(run_id: str, kind: str) -> Response:
+        require_run(store, run_id)
+        # Records are stored as JSON. Parsing thousands would keep the GIL from the runs.
+        return Response(f"[{','.join(store.records(run_id, kind))}]", media_type="application/json")
+
+    @router.get("/runs", response_model=list[models.Run])
+    def runs() -> list[Run]:
+        """Every run, newest first."""
+        return store.runs()
+
+    @of_run.get("", response_model=models.Run)
+    def run(run_id: str) -> Run:
+        """One run."""
+        return require_run(store, run_id)
+
+    @of_run.patch("", response_model=models.Run)
+    def change_run(run_id: str, change: models.RunChange) -> Run:
+        """Set a run's note, or move it to another visit."""
+        require_run(store, run_id)
+        if change.note is not None:
+            store.amend_run(run_id, {"note": change.note})
+            hub.announce()
+        if change.visit is not None:
+            hub.move_run(run_id, change.visit)
+        return require_run(store, run_id)
+
+    @of_run.get("/motion", response_model=list[models.Motion])
+    def motion(run_id: str) -> Response:
+        """A run's motion, in volume order."""
+        return records(run_id, "motion")
+
+    @of_run.get("/measures", response_model=list[Measures])
+    def measures(run_id: str) -> Response:
+        """A run's other measures, in volume order."""
+        return records(run_id, "measures")
+
+    @of_run.get("/alerts", response_model=list[Alert])
+    def alerts(run_id: str) -> Response:
+        """A run's alerts, in the order of raising."""
+        return records(run_id, "alert")
+
+    @of_run.post("/alerts/{number}/acknowledge", status_code=204)
+    def acknowledge(run_id: str, number: int) -> None:
+        """Acknowledge an alert, for every browser."""
+        require_run(store, run_id)
+        if not 0 <= number < store.count(run_id, "alert"):
+            raise HTTPException(404, "there is no such alert; the run's /alerts lists them")
+        store.acknowledge(run_id, number)
+        hub.announce()
+
+    @of_run.get("/visit", response_model=models.Visit)
+    def visit(run_id: str) -> dict[str, Any]:
+        """The usable time of the run's visit, by that run's limits."""
+        return store.visit(require_run(store, run_id))
+
+    @router.get("/limits")
+    async def limits() -> Limits:
+        """The limits for runs in progress and to come."""
+        return hub.limits
+
+    @router.patch("/limits")
+    def change_limits(changes: dict[str, Any]) -> Limits:
+        """Change some limits. They are kept over a restart."""
+        hub.change_limits(changes)
+        return hub.limits
+
+    router.include_router(of_run)
+    return router

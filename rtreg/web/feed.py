@@ -1,0 +1,57 @@
+"""All that a dashboard shows, over one WebSocket.
+
+Browsers are served on a beat, not woken by each record, and share one reading of the store. So
+however many are open, the motion stream's clients have the event loop when a volume is done.
+"""
+
+import asyncio
+import json
+import time
+from functools import lru_cache
+
+from fastapi import APIRouter, WebSocket
+
+from rtreg.live.hub import Hub
+from rtreg.web.stream import TYPES, Cursor, until_gone
+
+_BEAT_S = 0.1
+_HEARTBEAT_S = 0.8
+_BATCH = 2000
+
+
+def routes(hub: Hub, ingest: str) -> APIRouter:
+    router, store = APIRouter(), hub.store
+
+    @lru_cache(maxsize=1)
+    def board(version: int) -> str:
+        limits = hub.limits.model_dump()
+        return json.dumps({"ingest": ingest, "limits": limits, "scanners": store.current_runs()})
+
+    @lru_cache(maxsize=8)
+    def message(version: int, run_id: str, cursor: int) -> tuple[str, int, bool]:
+        """Its text, the cursor after it, and whether more records are waiting."""
+        rows = store.records_after(cursor, run_id, (*TYPES, "carpet"), _BATCH) if run_id else []
+        cursor, more = rows[-1][0] if rows else cursor, len(rows) == _BATCH
+        # Read after the records, so that it accounts for them all.
+        run = store.run(run_id)
+        rest = {"run": run, "visit": run and store.visit(run), "cursor": cursor, "more": more}
+        records = ",".join(f'{{"kind":"{kind}","record":{text}}}' for _, _, kind, text in rows)
+        text = f'{board(version)[:-1]},{json.dumps(rest)[1:-1]},"records":[{records}]}}'
+        return text, cursor, more
+
+    @router.websocket("/feed")
+    async def feed(socket: WebSocket, run: str = "", cursor: Cursor = None) -> None:
+        async def send(cursor: int) -> None:
+            while True:
+                version, sent = hub.version, time.monotonic()
+                text, cursor, more = message(version, run, cursor)
+                await socket.send_text(text)
+                await asyncio.sleep(0)
+                while not more and time.monotonic() < sent + _HEARTBEAT_S:
+                    await asyncio.sleep(_BEAT_S - time.monotonic() % _BEAT_S)
+                    more = hub.version != version
+
+        await socket.accept()
+        await until_gone(socket, send(cursor or 0))
+
+    return router

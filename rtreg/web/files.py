@@ -1,0 +1,49 @@
+"""The routes that download a run."""
+
+import subprocess
+import sys
+
+from fastapi import APIRouter, HTTPException, Response
+from fastapi.responses import FileResponse
+
+from rtreg.store.archive import Archive
+from rtreg.store.export import TEXT_FILES, image_files, text_file
+from rtreg.web.api import NO_RUN, require_run
+
+_REPORT = "report.html"
+_TYPES = {"tsv": "text/tab-separated-values", "txt": "text/plain", "json": "application/json"}
+
+
+def routes(archive: Archive) -> APIRouter:
+    router = APIRouter(prefix="/runs/{run_id}/files", responses=NO_RUN)
+
+    @router.get("")
+    def files(run_id: str) -> list[str]:
+        """The names of a run's files."""
+        require_run(archive, run_id)
+        return [_REPORT, *TEXT_FILES, *image_files(archive, run_id)]
+
+    @router.get("/{name}", response_class=Response)
+    def file(run_id: str, name: str) -> Response:
+        """One of them, as it is now."""
+        if name not in files(run_id):
+            raise HTTPException(404, "the run has no such file; its /files lists them")
+        if name == _REPORT:
+            return Response(_report(archive, run_id), media_type="text/html")
+        if name not in TEXT_FILES:
+            return FileResponse(image_files(archive, run_id)[name], filename=f"{run_id}-{name}")
+        headers = {"Content-Disposition": f'attachment; filename="{run_id}-{name}"'}
+        kind = _TYPES[name.rpartition(".")[2]]
+        return Response(text_file(archive, run_id, name), media_type=kind, headers=headers)
+
+    return router
+
+
+def _report(archive: Archive, run_id: str) -> bytes:
+    """Drawn by another process, since it would hold the GIL against the runs for a second."""
+    command = ["report", "--data-dir", str(archive.folder), "--out", "-", run_id]
+    done = subprocess.run([sys.executable, "-m", "rtreg", *command], capture_output=True)
+    if done.returncode:
+        cause = done.stderr.decode(errors="replace").strip().rpartition("\n")[2]
+        raise HTTPException(500, f"the report could not be made ({cause})")
+    return done.stdout

@@ -1,0 +1,146 @@
+"""The route to the dashboard's pictures of a run."""
+
+import json
+import math
+import threading
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Annotated, Literal
+
+import numpy as np
+from fastapi import APIRouter, HTTPException, Query, Response
+from scipy import ndimage, special
+
+from rtreg.errors import InputError
+from rtreg.formats.nifti import read_image
+from rtreg.geometry.grid import Grid, Pixels
+from rtreg.live.hub import Hub
+from rtreg.quality.activation import REGRESSORS
+from rtreg.store.archive import Run
+from rtreg.store.images import read_reference
+from rtreg.web.api import require_run
+from rtreg.web.planes import Planes
+
+View = Literal["raw", "aligned", "difference", "tsnr"]
+_DIFFERENCE = 0.2  # of white, at each end of the scale
+_CHANCE = 1e-4  # that a voxel of white noise is overlaid
+
+
+@dataclass(frozen=True, eq=False)
+class _Backdrop:
+    """What stays the same through a run."""
+
+    planes: Planes
+    reference: Pixels
+    white: float
+    centre: list[float]
+
+
+def routes(hub: Hub) -> APIRouter:
+    router, store = APIRouter(), hub.store
+    drawing = threading.Lock()  # browsers ask for the same picture at once, and one makes it
+
+    @lru_cache(maxsize=4)
+    def backdrop(run_id: str, index: int | None, centre_mm: tuple[float, ...]) -> _Backdrop:
+        pixels, grid = read_reference(store.run_folder(run_id), index)
+        reference, planes = _real(pixels), Planes(grid)
+        white = float(np.percentile(np.abs(reference[::2, ::2]), 99.5)) or 1.0
+        return _Backdrop(planes, reference, white, planes.fractions(grid.inverse @ [*centre_mm, 1]))
+
+    def stored_map(run: Run, name: str) -> Pixels | None:
+        if live := hub.running.get(run["id"]):
+            return live.monitor.analysis.map(name)
+        path = store.run_folder(run["id"]) / f"{name}.nii"
+        return read_image(path)[0] if path.is_file() else None
+
+    @lru_cache(maxsize=16)
+    def picture(run_id: str, view: View, index: int, at: str, measured: int) -> str:
+        run, folder = require_run(store, run_id), store.run_folder(run_id)
+        if not 0 <= index < measured:
+            raise HTTPException(404, "This volume has not arrived yet.")
+        if not run["centre_mm"] and view != "raw":
+            raise HTTPException(404, "The run has no reference yet.")
+        if view == "tsnr":
+            volume = stored_map(run, "tsnr")
+            if volume is None or not volume.any():
+                raise HTTPException(404, "There is no tSNR map of this run yet.")
+        else:
+            volume = read_image(folder / f"{'raw' if view == 'raw' else 'registered'}.nii", index)[
+                0
+            ]
+        if run["centre_mm"]:
+            fixed = backdrop(run_id, run["reference_index"], tuple(run["centre_mm"]))
+        else:
+            planes = Planes(Grid.checked(run["shape"], run["affine"]))
+            fixed = _Backdrop(planes, volume, float(_real(volume).max()) or 1.0, [0.5] * 3)
+        least_r = _least_r(run) if view != "raw" else None
+        activation = stored_map(run, "activation") if least_r else None
+        place = _place(at, fixed, activation)
+        pictures, scale = _shades(view, volume, fixed, place)
+        overlays = None
+        if least_r and activation is not None:
+            cuts = fixed.planes.cut(activation, place)
+            overlays = [np.rint(100 * r * (abs(r) >= least_r)).astype(np.int8) for r in cuts]
+        return json.dumps(
+            {
+                "index": index,
+                "at": place,
+                "scale": scale,
+                "overlay_r": overlays and least_r,
+                "planes": fixed.planes.described(pictures, overlays),
+            }
+        )
+
+    @router.get("/runs/{run_id}/slices")
+    def slices(
+        run_id: str, view: View, index: int, at: Annotated[str, Query(max_length=100)] = ""
+    ) -> Response:
+        with drawing:
+            text = picture(run_id, view, index, at, store.count(run_id, "measures"))
+        return Response(text, media_type="application/json")
+
+    return router
+
+
+def _real(pixels: Pixels) -> Pixels:
+    return np.nan_to_num(np.abs(pixels) if pixels.dtype.kind == "c" else pixels).astype(np.float32)
+
+
+def _least_r(run: Run) -> float | None:
+    """The correlation from which a voxel is overlaid, once the run is long enough to tell."""
+    summary = run["summary"]
+    freedom = summary["volumes"] - summary["unsteady"] - summary["failed"] - REGRESSORS
+    if not run["has_design"] or freedom < 5:
+        return None
+    t = float(special.stdtrit(freedom, 1 - _CHANCE / 2))
+    return round(max(t / math.sqrt(t * t + freedom), 0.3), 2)
+
+
+def _place(at: str, fixed: _Backdrop, activation: Pixels | None) -> list[float]:
+    if at == "peak" and activation is not None:
+        peak = ndimage.maximum_position(ndimage.uniform_filter(activation, 3))
+        return fixed.planes.fractions(np.array(peak))
+    if at in ("", "peak"):
+        return fixed.centre
+    try:
+        place = [float(part) for part in at.split(",")]
+    except ValueError:
+        place = []
+    if len(place) != 3 or not all(0 <= part <= 1 for part in place):
+        raise InputError(f"{at!r} is no place; give three fractions from 0 to 1")
+    return place
+
+
+def _shades(
+    view: View, volume: Pixels, fixed: _Backdrop, place: list[float]
+) -> tuple[list[Pixels], str]:
+    """The planes as uint8, and what black and white stand for."""
+    cuts, white = [_real(cut) for cut in fixed.planes.cut(volume, place)], fixed.white
+    if view == "tsnr":
+        white = 20 * math.ceil(float(np.percentile(volume[volume != 0][::7], 95)) / 20) or 20
+    scale = f"0 to {white:.4g}"
+    if view == "difference":
+        pairs = zip(cuts, fixed.planes.cut(fixed.reference, place), strict=True)
+        cuts = [white / 2 + (cut - reference) / (2 * _DIFFERENCE) for cut, reference in pairs]
+        scale = f"−{_DIFFERENCE:.0%} to +{_DIFFERENCE:.0%}"
+    return [np.clip(cut * (256 / white), 0, 255).astype(np.uint8) for cut in cuts], scale
