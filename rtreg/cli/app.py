@@ -6,13 +6,16 @@ import typer
 
 from rtreg import __version__
 from rtreg.cli.demo import demo
+from rtreg.cli.export import export
 from rtreg.cli.register import register
 from rtreg.cli.replay import replay
+from rtreg.cli.report import report
+from rtreg.cli.runs import runs
 from rtreg.cli.serve import serve
 from rtreg.cli.simulate import simulate
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
-for command in (demo, serve, replay, register, simulate):
+for command in (demo, serve, replay, register, report, runs, export, simulate):
     app.command()(command)
 
 

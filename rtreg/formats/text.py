@@ -60,7 +60,10 @@ class Table:
             raise self.error(
                 row, f"{cell!r} has two meanings; write {whole}{part} or {whole}.{part}0"
             )
-        if _NUMBER.fullmatch(plain) and (self.decimal_comma or "," not in plain):
+        if _NUMBER.fullmatch(plain):
+            if "," in plain and not self.decimal_comma:
+                problem = "is not a number, as others have decimal points; use one mark in all"
+                raise self.error(row, f"{cell[:40]!r} {problem}")
             value = float(plain.replace(",", "."))
             if math.isfinite(value):
                 return value
@@ -70,15 +73,27 @@ class Table:
         return InputError(f"{self.source}, line {row.line}: {problem}")
 
 
-def read_text(path: Path) -> str:
-    """A file's text, with every line ending in a plain newline."""
+def read_text(path: Path, *, code_page: bool = True) -> str:
+    """A file's text, with every line ending in a plain newline.
+
+    A file does not say which code page it is in. Numbers read the same in all of them, but where
+    the words matter, `code_page=False` refuses to guess.
+    """
     try:
         raw = path.read_bytes()
     except OSError as error:
         raise InputError(f"cannot read {path} ({error.strerror}); check the path") from None
     if raw.startswith(_WORKBOOKS):
         raise InputError(f"{path} is a workbook or an archive; save it as tab-separated text")
-    text = _decode(raw).lstrip("\ufeff").rstrip("\x1a").replace("\0", "\ufffd")
+    try:
+        text = _decode(raw)
+    except UnicodeDecodeError as error:
+        if not code_page:
+            line = raw.count(b"\n", 0, error.start) + 1
+            problem = f"the byte {raw[error.start]:#x} is not UTF-8; save the file as UTF-8"
+            raise InputError(f"{path}, line {line}: {problem}") from None
+        text = raw.decode("cp1252", errors="replace")
+    text = text.lstrip("\ufeff").rstrip("\x1a").replace("\0", "\ufffd")
     return re.sub(r"\r*\n|\r", "\n", text)
 
 
@@ -88,11 +103,7 @@ def _decode(raw: bytes) -> str:
             return raw.decode(encoding, errors="replace")
     if b"\0" in raw[:2]:
         return raw.decode("utf-16-be" if raw[0] == 0 else "utf-16-le", errors="replace")
-    try:
-        return raw.decode("utf-8")
-    except UnicodeDecodeError:
-        # A file does not say which code page it is in, but numbers read the same in all of them.
-        return raw.decode("cp1252", errors="replace")
+    return raw.decode("utf-8")
 
 
 def tidy(cell: str) -> str:

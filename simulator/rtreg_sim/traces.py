@@ -18,6 +18,7 @@ _COLUMN_NAMES = (
     ("rot_x", "rot_y", "rot_z", "trans_x", "trans_y", "trans_z"),
     ("rotx", "roty", "rotz", "x", "y", "z"),
 )
+_TOTALS = ("total", "sum", "mean", "average")
 # No head turns this far in a coil, so a larger value is in degrees or millimetres.
 _LARGEST_TURN_RAD = 0.6
 _FORMATS = "give an fMRIPrep confounds table or an MCFLIRT .par file"
@@ -33,6 +34,8 @@ def read_trace(path: Path) -> Floats:
     if len(values) > 1 and np.isnan(values[0]).all():
         values[0] = values[1]
     for row, six in zip(table.rows, values, strict=True):
+        if row.cells[0].lower().rstrip(":") in _TOTALS:
+            raise table.error(row, f"{row.cells[0]!r} is not a volume; drop the row")
         if np.isnan(six).any():
             raise table.error(row, "a value is missing; fill it in or drop the row")
         if np.abs(six[:3]).max() > _LARGEST_TURN_RAD:

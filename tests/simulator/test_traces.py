@@ -66,6 +66,7 @@ def test_a_first_row_without_values_lies_as_the_second(tmp_path):
         (TSV.replace("\t2\t", "\tn/a\t"), "line 3: a value is missing"),
         (TSV.replace("\t2\t", "\t2,5\t"), "line 3: '2,5' is not a number"),
         (TSV.replace("20.5\t", ""), "line 3: 6 values under 7 names"),
+        (TSV + "Total\t1\t2\t3\t0\t0\t0\n", "line 4: 'Total' is not a volume"),
         (PAR + "#REF! 0 0 0 0 0\n", "line 3: '#REF!' is not a number"),
         (PAR + "0 0 0\n", "line 3: 3 values"),
         (PAR + "1.5 0 0 0 0 0\n", "line 3: the turns are too large"),

@@ -1,0 +1,81 @@
+"""`rtreg export`: a stored run as a folder of results."""
+
+import math
+from contextlib import closing
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from rtreg.cli.common import DEFAULT_DATA_DIR, DataDir
+from rtreg.cli.report import REPORT
+from rtreg.cli.runs import find_run, keep_out_of_store, run_texts
+from rtreg.errors import InputError
+
+_SERIES = ("raw.nii", "registered.nii")
+_IMAGES = (*_SERIES, "reference.nii", "weights.nii", "labels.nii", "tsnr.nii", "activation.nii")
+
+
+def export(
+    run: Annotated[str, typer.Argument(metavar="RUN", help="A stored run's id, or latest.")],
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")],
+    data_dir: DataDir = DEFAULT_DATA_DIR,
+    no_image: Annotated[bool, typer.Option("--no-image", help="Leave the images out.")] = False,
+    overwrite: Annotated[
+        bool, typer.Option("--overwrite", help="Replace earlier results.")
+    ] = False,
+) -> None:
+    """Write a stored run's motion, images and report to a folder."""
+    from rtreg.formats.motion_table import SUMMARY, TABLE
+    from rtreg.formats.results import parse_results
+    from rtreg.formats.staging import staging
+    from rtreg.report.page import render
+    from rtreg.store.archive import Archive
+    from rtreg.store.export import TEXT_FILES, image_files
+
+    with closing(Archive(data_dir)) as archive:
+        run_id = find_run(archive, run)
+        texts = run_texts(archive, run_id, [name for name in TEXT_FILES if name != SUMMARY])
+        images = {} if no_image else image_files(archive, run_id)
+    keep_out_of_store(out, data_dir)
+    results = parse_results(texts[SUMMARY], texts[TABLE], Path(run_id))
+    count, running = results.run.volumes, results.run.state == "running"
+
+    # Every image is named, so that none of an earlier run stays among this one's files.
+    with staging(out, sorted({*texts, REPORT, *_IMAGES, *images}), overwrite) as folder:
+        for name, text in texts.items():
+            (folder / name).write_text(text, encoding="utf-8")
+        (folder / REPORT).write_bytes(render(results))
+        for name, path in images.items():
+            if not (running and name in _SERIES):
+                _copy_image(path, folder / name, None)
+            elif count:
+                _copy_image(path, folder / name, count)
+    so_far = " so far, of a run that is still going on" * running
+    print(f"{out}: {count} volume{'s' * (count != 1)}{so_far}")
+
+
+def _copy_image(source: Path, target: Path, most_volumes: int | None) -> None:
+    """A series that is still growing is cut to the volumes of the table, which are whole."""
+    import nibabel as nib
+    from nibabel.spatialimages import HeaderDataError
+    from nibabel.wrapstruct import WrapStructError
+
+    damaged = InputError(f"{source} is damaged or cannot be read; restore it, or add --no-image")
+    try:
+        file = source.open("rb")
+    except OSError:
+        raise damaged from None
+    with file, target.open("wb") as copy:
+        try:
+            header = nib.Nifti2Header(file.read(nib.Nifti2Header.sizeof_hdr))
+        except (HeaderDataError, WrapStructError):
+            raise damaged from None
+        if most_volumes is not None:
+            header["dim"][4] = min(header["dim"][4], most_volumes)
+        voxel_bytes = math.prod(header.get_data_shape()) * header.get_data_dtype().itemsize
+        left = header.get_data_offset() + voxel_bytes - copy.write(header.binaryblock)
+        while left > 0:
+            if not (block := file.read(min(left, 2**20))):
+                raise damaged
+            left -= copy.write(block)

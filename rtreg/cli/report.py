@@ -1,0 +1,83 @@
+"""`rtreg report`: a run on one page."""
+
+import sys
+from contextlib import closing
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from rtreg.cli.common import DEFAULT_DATA_DIR
+from rtreg.cli.runs import LATEST, find_run, keep_out_of_store, run_texts
+from rtreg.errors import InputError
+
+if TYPE_CHECKING:
+    from rtreg.formats.results import Results
+
+REPORT = "report.html"
+
+
+def report(
+    source: Annotated[
+        str,
+        typer.Argument(metavar="SOURCE", help="A folder of results, a stored run's id, or latest."),
+    ],
+    out: Annotated[
+        str | None,
+        typer.Option(
+            metavar="FILE",
+            help="By default report.html in the folder, or report-ID.html; - is standard output.",
+        ),
+    ] = None,
+    data_dir: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="DIR", help="Where runs are kept.", show_default=str(DEFAULT_DATA_DIR)
+        ),
+    ] = None,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the file.")] = False,
+) -> None:
+    """Write a run's report: one HTML page that needs no other file, and prints well."""
+    from rtreg.formats.motion_table import MATRICES, SUMMARY, TABLE
+    from rtreg.formats.results import read_results
+    from rtreg.formats.staging import staging
+
+    folder = Path(source)
+    # With --data-dir a stored run is meant, even if it was exported to a folder of its name.
+    if data_dir is None and folder.is_dir():
+        results, target = read_results(folder), Path(out or folder / REPORT)
+        if target.resolve() in [(folder / name).resolve() for name in (SUMMARY, TABLE, MATRICES)]:
+            raise InputError(f"the report would replace the results in {out}; give another --out")
+    else:
+        results = _stored(source, data_dir)
+        target = Path(out or f"report-{results.run.id}.html")
+        keep_out_of_store(target, data_dir or DEFAULT_DATA_DIR)
+
+    from rtreg.report.page import render
+
+    if out == "-":
+        sys.stdout.buffer.write(render(results))
+        return
+    if target.exists() and not target.is_file():
+        raise InputError(f"{target} is not a file; give --out a name such as {REPORT}, or -")
+    with staging(target.parent, [target.name], overwrite) as partial:
+        (partial / target.name).write_bytes(render(results))
+    typer.echo(f"{target}: {results.run.verdict.headline}. {results.run.verdict.reason}")
+
+
+def _stored(source: str, given: Path | None) -> "Results":
+    from rtreg.formats.motion_table import SUMMARY, TABLE
+    from rtreg.formats.results import parse_results
+    from rtreg.store.archive import Archive
+
+    try:
+        with closing(Archive(given or DEFAULT_DATA_DIR)) as archive:
+            run_id = find_run(archive, source)
+            texts = run_texts(archive, run_id, [TABLE])
+    except InputError as error:
+        if Path(source).is_dir():
+            raise InputError(f"{source} is a folder, not a stored run; drop --data-dir") from None
+        if given or source == LATEST:
+            raise
+        raise InputError(f"{source} is not a folder of results, and {error}") from None
+    return parse_results(texts[SUMMARY], texts[TABLE], Path(run_id))

@@ -1,0 +1,211 @@
+"""Reads a run's results back: motion.json and motion.tsv."""
+
+import json
+from dataclasses import dataclass
+from datetime import datetime
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import BaseModel, ConfigDict, Field, JsonValue, ValidationError
+
+from rtreg.errors import InputError
+from rtreg.formats.motion_table import FORMAT_VERSION, SUMMARY, TABLE
+from rtreg.formats.text import Row, Table, named_table, read_text
+from rtreg.geometry.grid import Floats
+from rtreg.geometry.rigid import PARAMETERS
+
+_TRACES = (*PARAMETERS, "fd_mm", "fd_filtered_mm", "dvars", "global_signal")
+_STATUSES = ("ok", "unsteady", "failed")
+_AGAIN = "make the results again with rtreg register or rtreg export"
+
+
+class _Part(BaseModel):
+    """It passes over the fields that a later version may have added."""
+
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+
+class Usable(_Part):
+    fd_mm: float
+    volumes: int
+    minutes: float | None
+    percent: float | None
+    filtered_volumes: int | None
+    filtered_minutes: float | None
+
+
+class Summary(_Part):
+    volumes: int
+    unsteady: int
+    failed: int
+    spoiled: int
+    minutes: float | None
+    mean_fd_mm: float | None
+    max_fd_mm: float | None
+    max_distance_mm: float | None
+    mean_dvars: float | None
+    tsnr: float | None
+    drift_percent: float | None
+    usable: list[Usable]
+
+
+class Verdict(_Part):
+    level: Literal["good", "watch", "act", "waiting"]
+    headline: str
+    reason: str
+
+
+class Alert(_Part):
+    kind: str
+    level: Literal["watch", "act"]
+    index: int
+    message: str
+    active: bool
+    acknowledged: bool
+
+
+class Offset(_Part):
+    run_id: str
+    distance_mm: float
+
+
+class Thresholds(_Part):
+    """Two of a run's limits by name. The rest are kept as they come."""
+
+    model_config = ConfigDict(extra="allow")
+
+    usable_fd_mm: float
+    jerk_mm: float
+
+
+class Run(_Part):
+    name: str
+    state: str
+    volumes: int = Field(ge=0)
+    summary: Summary
+    verdict: Verdict
+    alerts: list[Alert]
+    limits: Thresholds
+    settings: dict[str, JsonValue]
+    shape: tuple[int, int, int]
+    affine: list[tuple[float, float, float, float]] = Field(min_length=4, max_length=4)
+    tr_s: float | None = Field(gt=0)
+    rtreg_version: str
+    notices: list[str] = []
+    has_design: bool = False
+    regions: list[int] = []
+    reference_index: int | None = None
+    # Only results from a file have these,
+    reference: int | str | None = None
+    weights: str | None = None
+    # and only those from a server have these.
+    id: str | None = None
+    scanner: str | None = None
+    visit: str | None = None
+    note: str | None = None
+    started_at: datetime | None = None
+    planned_volumes: int | None = None
+    from_first_run: Offset | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Results:
+    """Each member but `run` has a value for every volume."""
+
+    run: Run
+    status: NDArray[np.str_]
+    reasons: list[str]
+    """Why a volume failed."""
+    spoiled: NDArray[np.bool_]
+    traces: dict[str, Floats]
+    """Columns of the table by name, with NaN for what was not measured."""
+
+
+def read_results(folder: Path) -> Results:
+    for name in (SUMMARY, TABLE):
+        if not (folder / name).is_file():
+            raise InputError(
+                f"{folder} holds no {name}; give a folder from rtreg register or rtreg export"
+            )
+    summary_text = read_text(folder / SUMMARY, code_page=False)
+    return parse_results(summary_text, read_text(folder / TABLE), folder)
+
+
+def parse_results(summary_text: str, table_text: str, folder: Path) -> Results:
+    """`folder` is for messages only."""
+    run = _run(summary_text, folder / SUMMARY)
+    table = named_table(table_text, str(folder / TABLE), ("index", "status"))
+    if table is None:
+        raise InputError(f"{folder / TABLE} has no columns named index and status; {_AGAIN}")
+    rows = _in_order(table, run.volumes)
+
+    def words(name: str) -> list[str]:
+        column = table.column(name)
+        return [row.cells[column] for row in rows]
+
+    def numbers(name: str) -> Floats:
+        column = table.column(name)
+        return np.array([table.number(row, column) for row in rows], float)
+
+    status = np.array([word.lower() for word in words("status")], str)
+    traces = {name: numbers(name) for name in _TRACES}
+    _check(table, rows, status, traces)
+    if run.state == "finished" and np.count_nonzero(status == "failed") != run.summary.failed:
+        raise InputError(f"{table.source} and {SUMMARY} differ in their failed volumes; {_AGAIN}")
+    for trace in traces.values():
+        # A spreadsheet may have filled these with zeros, which would show as a still head.
+        trace[status == "failed"] = np.nan
+    traces["fd_mm"][status != "ok"] = np.nan
+    spoiled = np.array([word[:1].isdigit() for word in words("spoiled_slices")], bool)
+    return Results(run, status, words("reason"), spoiled & (status == "ok"), traces)
+
+
+def _run(text: str, path: Path) -> Run:
+    try:
+        values = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not readable JSON ({error}); {_AGAIN}") from None
+    version = values.get("format_version") if isinstance(values, dict) else None
+    if not isinstance(version, int | float):
+        raise InputError(f"{path} has no number for its format_version; {_AGAIN}")
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} is of format {version}, and this rtreg reads up to {FORMAT_VERSION}; "
+            "upgrade rtreg"
+        )
+    try:
+        return Run.model_validate(values)
+    except ValidationError as error:
+        first = error.errors()[0]
+        where = ".".join(map(str, first["loc"]))
+        raise InputError(f"{path}: {where} is wrong ({first['msg']}); {_AGAIN}") from None
+
+
+def _in_order(table: Table, count: int) -> list[Row]:
+    """A row for each volume, however the table has been sorted."""
+    column = table.column("index")
+    rows: dict[int, Row] = {}
+    for row in table.rows:
+        index = table.number(row, column)
+        if index is None or not index.is_integer() or not 0 <= index < count:
+            problem = f"{SUMMARY} has {count} volumes, and none is {row.cells[column]!r}"
+            raise table.error(row, f"{problem}; drop the row, or {_AGAIN}")
+        if rows.setdefault(int(index), row) is not row:
+            raise table.error(row, f"volume {index:.0f} comes twice; drop one of its rows")
+    if len(rows) < count:
+        absent = next(index for index in range(count) if index not in rows)
+        raise InputError(f"{table.source} lacks volume {absent} of {count}; {_AGAIN}")
+    return [rows[index] for index in range(count)]
+
+
+def _check(
+    table: Table, rows: list[Row], status: NDArray[np.str_], traces: dict[str, Floats]
+) -> None:
+    for index in np.flatnonzero(~np.isin(status, _STATUSES)):
+        word = str(status[index])[:40]
+        raise table.error(rows[index], f"{word!r} is not a status; write ok, unsteady or failed")
+    for name in (*PARAMETERS, "fd_mm"):
+        for index in np.flatnonzero((status == "ok") & np.isnan(traces[name])):
+            raise table.error(rows[index], f"the volume is ok, yet has no {name}; {_AGAIN}")

@@ -1,0 +1,54 @@
+"""Folders of results with chosen motion, judged and written by rtreg's own code."""
+
+import numpy as np
+
+from rtreg.formats import motion_table
+from rtreg.geometry.grid import Grid
+from rtreg.quality.alerts import Watch
+from rtreg.quality.details import run_details
+from rtreg.quality.limits import Limits
+from rtreg.quality.measures import Measures
+from rtreg.quality.motion import Motion
+from rtreg.quality.plan import Plan
+from rtreg.quality.tally import Tally
+from rtreg.quality.verdict import judged
+from rtreg.register.settings import Settings
+
+# Two volumes before the steady state, a jerk at 5, and a lone volume between two failures.
+FDS = ["unsteady", "unsteady", 0.0, 0.125, 0.25, 2.5, "failed", "failed", 0.35, "failed"]
+FDS += [0.125] * 12
+
+
+def write_results(folder, fds=FDS, tr_s=6.0, filtered=False, **details):
+    """`fds` has each volume's FD, or else its status. x rises by 0.1 mm a volume, and rx falls."""
+    grid, limits = Grid.checked((8, 9, 10), np.diag([2.0, 2.0, 3.5, 1.0])), Limits()
+    settings = Settings(breathing_bpm=(12.0, 18.0) if filtered else None)
+    tally, watch, alerts, rows = Tally(), Watch(tr_s or 2), [], [motion_table.table_header([])]
+    for index, fd_mm in enumerate(fds):
+        pose = dict.fromkeys(("y_mm", "z_mm", "ry_deg", "rz_deg"), 0.0)
+        pose |= {"x_mm": index / 10, "rx_deg": -index / 20}
+        measures = Measures(index=index)
+        if fd_mm == "failed":
+            motion = Motion(index=index, status="failed", reason="it is blank, <b>all</b> zero")
+        elif fd_mm == "unsteady":
+            motion = Motion(index=index, status="unsteady", **pose)
+        else:
+            motion = Motion(index=index, status="ok", fd_mm=fd_mm, **pose)
+            measures = Measures(
+                index=index,
+                fd_filtered_mm=fd_mm / 2 if filtered else None,
+                dvars=20.5 + fd_mm,
+                global_signal=1000.25,
+                spoiled_slices=[0, 7] if index == 4 else [],
+            )
+        tally.add(motion, measures)
+        alerts += [vars(a) for a in watch.volume(motion, measures, tally, limits) if a.active]
+        rows.append(motion_table.table_row(motion, measures))
+    run = run_details(grid, tr_s, settings, Plan(), limits)
+    run |= {"name": "bold.nii", "state": "finished", "volumes": len(fds)} | details
+    folder.mkdir(exist_ok=True)
+    (folder / "motion.tsv").write_text("".join(rows))
+    (folder / "motion.json").write_text(
+        motion_table.summary_text(judged(run, tally, alerts), alerts)
+    )
+    return folder
