@@ -26,11 +26,13 @@ def runs(
     from rich.cells import cell_len, set_cell_size
 
     from rtreg.store.archive import Archive
+    from rtreg.web.models import Run
 
     with closing(Archive(data_dir)) as archive:
         stored = archive.runs()
     if as_json:
-        print(json.dumps(stored, indent=2))
+        public = [Run.model_validate(run).model_dump(mode="json") for run in stored]
+        print(json.dumps(public, indent=2))
     elif not stored:
         print(f"{data_dir} holds no runs yet.")
     else:

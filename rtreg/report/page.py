@@ -20,7 +20,7 @@ def render(results: Results) -> bytes:
         run=results.run,
         words=words,
         failures=words.failures(results),
-        motion_figure=plots.motion_figure(results) if results.status.size else None,
+        motion_figure=plots.motion_figure(results) if (results.status != "failed").any() else None,
         signal_figure=plots.signal_figure(results) if (results.status == "ok").any() else None,
         version=__version__,
     )

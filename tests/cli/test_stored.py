@@ -15,13 +15,15 @@ from rtreg.formats.results import read_results
 from tests.data import load_matrices
 from tests.heads import AFFINE, SHAPE, save, series
 from tests.results import write_results
-from tests.servers import Server, assert_refused, rtreg
+from tests.servers import Server, assert_refused, eventually, rtreg
 
 TEXTS = {"motion.json", "motion.tsv", "motion.world.txt", "report.html"}
 
 
 def contents(folder):
-    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+    """Less the two files that SQLite makes for any reader of a database with a write-ahead log."""
+    paths = (path for path in folder.rglob("*") if not path.name.endswith(("-wal", "-shm")))
+    return {path: path.read_bytes() for path in paths if path.is_file()}
 
 
 def send(client, volumes):
@@ -41,6 +43,7 @@ def stored(tmp_path_factory):
         for name in ("first", "<script>\x1b[2J"):
             with connect(server, name) as client:
                 send(client, series("int16"))
+        eventually(lambda: server.run(client.run_id)["from_first_run"])
         runs = server.get("/api/runs").json()
         assert server.stop() == 0
     return server.data_dir, runs

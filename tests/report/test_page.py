@@ -98,7 +98,7 @@ def test_names_and_notes_stay_text(show):
     [
         ([], "Nothing was measured", 0),
         ([0.0], "A good run", 2),
-        (["failed"] * 3, "Nothing was measured", 1),
+        (["failed"] * 3, "Nothing was measured", 0),
         (["unsteady"], "Nothing was measured", 1),
     ],
 )
