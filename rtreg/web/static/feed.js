@@ -1,34 +1,103 @@
-// Keeps a run's records whole and in order, across lost connections.
+// The connection to the server. It keeps a run's records whole and in order across lost
+// connections, and knows when what it holds is no longer current.
 
-const RETRY_MS = 1000;
+import { Records } from "./records.js";
 
-export function followRun(runId, onChange) {
-  const records = [];
-  let cursor = 0;
-  let socket;
-  let stopped = false;
+const SILENT_MS = 2500; // the server speaks every second
+const GIVE_UP_MS = 10_000; // longer, so that a slow link can still finish a long message
+const RETRY_MS = 500;
 
-  function connect() {
-    if (stopped) return;
-    const scheme = location.protocol === "https:" ? "wss" : "ws";
-    const query = new URLSearchParams({ run: runId, cursor });
-    socket = new WebSocket(`${scheme}://${location.host}/api/stream?${query}`);
-    socket.onmessage = ({ data }) => {
-      const record = JSON.parse(data);
-      cursor = record.cursor;
-      records.push(record);
-      onChange();
-    };
-    socket.onclose = () => setTimeout(connect, RETRY_MS);
+export class Feed {
+  /** "connecting" at first, then "online" or "lost". */
+  link = "connecting";
+  heardAt = null;
+  ingest = "";
+  scanners = [];
+  runId = null;
+  run = null;
+  visit = null;
+  records = new Records();
+  /** Whether `records` holds all that the server has. */
+  caughtUp = false;
+  /** When a volume last came as it was measured, and not as part of catching up. */
+  freshAt = -Infinity;
+
+  #cursor = 0;
+  #socket;
+  #onChange;
+  #silence;
+  #retry;
+
+  constructor(onChange) {
+    this.#onChange = onChange;
+    this.#expectWord();
+    this.#connect();
   }
 
-  connect();
-  return {
-    runId,
-    records,
-    stop() {
-      stopped = true;
-      socket.close();
-    },
-  };
+  watch(runId) {
+    if (runId === this.runId) return;
+    this.runId = runId;
+    this.run = this.scanners.find(({ id }) => id === runId) ?? null;
+    this.visit = null;
+    this.#startOver();
+  }
+
+  #startOver() {
+    this.records = new Records();
+    this.#cursor = 0;
+    this.#connect();
+  }
+
+  #connect() {
+    if (this.#socket) {
+      this.#socket.onmessage = this.#socket.onclose = null;
+      this.#socket.close();
+    }
+    this.caughtUp = false;
+    this.freshAt = -Infinity;
+    const scheme = location.protocol === "https:" ? "wss" : "ws";
+    const query = new URLSearchParams(this.runId ? { run: this.runId, cursor: this.#cursor } : {});
+    this.#socket = new WebSocket(`${scheme}://${location.host}/ui/feed?${query}`);
+    this.#socket.onmessage = ({ data }) => this.#receive(JSON.parse(data));
+    this.#socket.onclose = () => {
+      this.#connectIn(RETRY_MS);
+      this.#lose();
+    };
+    this.#connectIn(GIVE_UP_MS);
+  }
+
+  #connectIn(ms) {
+    clearTimeout(this.#retry);
+    this.#retry = setTimeout(() => this.#connect(), ms);
+  }
+
+  #expectWord() {
+    clearTimeout(this.#silence);
+    this.#silence = setTimeout(() => this.#lose(), SILENT_MS);
+  }
+
+  #lose() {
+    this.link = "lost";
+    this.caughtUp = false;
+    this.freshAt = -Infinity;
+    this.#onChange();
+  }
+
+  #receive({ ingest, scanners, run, visit, cursor, more, records }) {
+    this.#expectWord();
+    this.#connectIn(GIVE_UP_MS);
+    const rewritten = this.#cursor > 0 && run?.steady_from !== this.run?.steady_from;
+    Object.assign(this, { link: "online", heardAt: Date.now(), ingest, scanners, run, visit });
+    if (rewritten) {
+      this.#startOver();
+    } else {
+      for (const { kind, record } of records) {
+        this.records.add(kind, record, run.regions);
+        if (kind === "motion" && this.caughtUp) this.freshAt = performance.now();
+      }
+      this.#cursor = cursor;
+      this.caughtUp = !more;
+    }
+    this.#onChange();
+  }
 }

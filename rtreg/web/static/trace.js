@@ -1,94 +1,155 @@
-// Draws series against time on a canvas. A failed volume is a red band and a gap, never a zero.
+// Series against time. What was not measured is a gap, never a zero.
 
-const MARGIN = { left: 52, right: 10, top: 10, bottom: 22 };
-const COLOURS = ["--first", "--second", "--third"];
-const MIN_VOLUMES = 30;
+import { fixed } from "./format.js";
+import {
+  colours,
+  createSurface,
+  packedColour,
+  paintBands,
+  paintPixels,
+  roundStep,
+} from "./surface.js";
 
-function ticks(low, high, count) {
-  const rough = (high - low) / count;
-  const power = 10 ** Math.floor(Math.log10(rough));
-  const step = power * [1, 2, 5, 10].find((factor) => factor * power >= rough);
-  const values = [];
-  for (let n = Math.ceil(low / step); n * step <= high; n++) values.push(n * step);
-  return values;
-}
+const PAD = 7; // room for half a label above and below
+const DENSE_PITCH = 1; // pixels a volume, under which a line gives way to its envelope
 
-export function clock(seconds) {
-  const whole = Math.round(seconds);
-  return `${Math.floor(whole / 60)}:${String(whole % 60).padStart(2, "0")}`;
-}
-
-export function createTrace(figure, { title, series, least }) {
-  const caption = figure.appendChild(document.createElement("figcaption"));
-  caption.appendChild(document.createElement("b")).textContent = title;
-  const labels = series.map((_, n) => {
-    const label = caption.appendChild(document.createElement("span"));
-    label.style.color = `var(${COLOURS[n]})`;
-    return label;
-  });
-  const canvas = figure.appendChild(document.createElement("canvas"));
-  const pen = canvas.getContext("2d");
-  const colour = (name) => getComputedStyle(figure).getPropertyValue(name);
-
-  function range(records) {
-    let [low, high] = least;
-    for (const record of records) {
-      for (const { key } of series) {
-        low = Math.min(low, 1.1 * record[key]);
-        high = Math.max(high, 1.1 * record[key]);
-      }
-    }
-    return [low, high];
-  }
-
-  return function draw(records, trS) {
-    const { clientWidth: width, clientHeight: height } = canvas;
-    canvas.width = width * devicePixelRatio;
-    canvas.height = height * devicePixelRatio;
-    pen.scale(devicePixelRatio, devicePixelRatio);
-    const [low, high] = range(records);
-    const span = Math.max(records.length, MIN_VOLUMES);
-    const [right, bottom] = [width - MARGIN.right, height - MARGIN.bottom];
-    const x = (index) => MARGIN.left + (index / span) * (right - MARGIN.left);
-    const y = (value) => bottom - ((value - low) / (high - low)) * (bottom - MARGIN.top);
-
-    pen.font = "13px system-ui, sans-serif";
-    pen.textBaseline = "middle";
-    pen.textAlign = "right";
-    for (const value of ticks(low, high, 5)) {
-      pen.fillStyle = colour("--line");
-      pen.fillRect(MARGIN.left, Math.round(y(value)), right - MARGIN.left, 1);
-      pen.fillStyle = colour("--dim");
-      pen.fillText(String(Number(value.toPrecision(3))), MARGIN.left - 8, y(value));
-    }
-    pen.textAlign = "center";
-    for (const seconds of ticks(0, span * trS * 0.98, Math.min(8, span * trS))) {
-      pen.fillText(clock(seconds), x(seconds / trS), bottom + 14);
-    }
-
-    pen.fillStyle = colour("--bad");
-    pen.globalAlpha = 0.4;
-    for (const { index, status } of records) {
-      if (status === "ok") continue;
-      pen.fillRect(x(index - 0.5), MARGIN.top, Math.max(x(1) - x(0), 2), bottom - MARGIN.top);
-    }
-    pen.globalAlpha = 1;
-
-    pen.lineWidth = 2;
-    pen.lineCap = pen.lineJoin = "round";
-    series.forEach(({ key, name }, n) => {
-      pen.strokeStyle = colour(COLOURS[n]);
+export function createTrace(canvas, redraw) {
+  const surface = createSurface(canvas, redraw);
+  return (view, { series, least, most = Infinity, rules = [], backdrop }) => {
+    const { columns, motion } = view.records;
+    const range = extent(
+      series.map(({ key }) => columns[key] ?? []),
+      view,
+      least,
+      most,
+    );
+    surface(view, [range, series, rules, backdrop], (frame) => {
+      const { pen, scale, width, height, left } = frame;
+      const perUnit = (height - 2 * PAD * scale) / (range.high - range.low);
+      const y = (value) => PAD * scale + (range.high - value) * perUnit;
+      paintGrid(frame, range, y, perUnit);
       pen.beginPath();
-      let joined = false;
-      for (const { index, [key]: value } of records) {
-        if (value !== null && !joined) pen.moveTo(x(index) - 0.1, y(value));
-        if (value !== null) pen.lineTo(x(index), y(value));
-        joined = value !== null;
+      pen.rect(left, 0, width, height);
+      pen.clip();
+      // The first series is the chief one, so it goes on top.
+      const layers = series.map(({ key, colour }) => [columns[key] ?? [], colour]).reverse();
+      const dense = frame.pitch < DENSE_PITCH * scale;
+      if (dense || backdrop) {
+        paintPixels(frame, height, (pixels, count) => {
+          const image = { pixels, count, height };
+          if (backdrop) writeBackdrop(image, frame, columns[backdrop] ?? []);
+          if (dense) for (const layer of layers) writeEnvelope(image, frame, ...layer, y);
+        });
       }
-      pen.stroke();
-      labels[n].textContent = `${name} ${records.at(-1)?.[key]?.toFixed(2) ?? "–"}`;
+      if (!dense) for (const layer of layers) paintLine(frame, ...layer, y);
+      for (const rule of rules) paintRule(frame, rule, y);
+      if (most < Infinity) paintOverflow(frame, columns[series[0].key] ?? [], range.high);
+      paintBands(frame, motion);
     });
-    canvas.role = "img";
-    canvas.ariaLabel = `${title}, over ${records.length} volumes`;
   };
+}
+
+/** In round steps, so that the axis seldom moves. */
+function extent(columns, { first, span }, [low, high], most) {
+  for (const column of columns) {
+    for (let n = first, end = Math.min(first + span, column.length); n < end; n++) {
+      if (column[n] < low) low = column[n];
+      if (column[n] > high) high = column[n];
+    }
+  }
+  high = Math.min(high, most);
+  const step = roundStep((high - low) / 8);
+  return { low: Math.floor(low / step) * step, high: Math.ceil(high / step) * step };
+}
+
+/** Round values, or on a plot too low for two of those, its ends: zero alone gives no scale. */
+function ticks({ low, high }, room) {
+  const step = roundStep(Math.max(room, (high - low) / 5));
+  const values = [];
+  for (let n = Math.ceil(low / step - 1e-6); n * step <= high + 1e-6; n++) values.push(n * step);
+  return (values.length > 1 ? values : [low, high]).map((value) => Number(value.toPrecision(6)));
+}
+
+function paintGrid({ pen, scale, width, left }, range, y, perUnit) {
+  const values = ticks(range, (15 * scale) / Math.abs(perUnit));
+  const digits = Math.max(...values.map((value) => String(value).split(".")[1]?.length ?? 0));
+  pen.textAlign = "right";
+  for (const value of values) {
+    pen.fillStyle = colours().line;
+    pen.fillRect(left, Math.round(y(value)), width, 1);
+    pen.fillStyle = colours().dim;
+    pen.fillText(fixed(value, digits), left - 7 * scale, y(value));
+  }
+}
+
+function paintRule({ pen, scale, width, start }, { value, colour, faint }, y) {
+  const [dash, period] = (faint ? [1, 6] : [8, 12]).map((length) => Math.round(length * scale));
+  pen.fillStyle = colours()[colour];
+  for (let at = start - (start % period); at < width; at += period) {
+    pen.fillRect(at, Math.round(y(value)), dash, Math.round(scale));
+  }
+}
+
+/** Caps what runs off the top, which could otherwise pass for a gap. */
+function paintOverflow({ pen, scale, x, from, to, pitch }, column, high) {
+  pen.fillStyle = colours().act;
+  let painted;
+  for (let n = from; n < to; n++) {
+    if (!(column[n] > high) || Math.floor(x(n)) === painted) continue;
+    painted = Math.floor(x(n));
+    pen.fillRect(painted, 0, Math.ceil(pitch), Math.round(3 * scale));
+  }
+}
+
+function paintLine({ pen, scale, x, from, to, pitch }, column, colour, y) {
+  pen.strokeStyle = colours()[colour];
+  pen.lineWidth = (pitch > 3 * scale ? 2 : 1.5) * scale;
+  pen.lineCap = pen.lineJoin = "round";
+  pen.beginPath();
+  let joined = false;
+  for (let n = from; n < to; n++) {
+    const measured = Number.isFinite(column[n]);
+    // The small step makes a lone volume show as a dash.
+    if (measured && !joined) pen.moveTo(x(n + 0.5) - 2 * scale, y(column[n]));
+    if (measured) pen.lineTo(x(n + 0.5), y(column[n]));
+    joined = measured;
+  }
+  pen.stroke();
+}
+
+function writeBar({ pixels, count, height }, at, top, bottom, colour) {
+  const end = Math.min(bottom, height);
+  for (let row = Math.max(top, 0); row < end; row++) pixels[row * count + at] = colour;
+}
+
+/** A series that runs from about 0 to 1, as an area behind the others. */
+function writeBackdrop(image, { start, indexAt }, column) {
+  const colour = packedColour("dim", 70);
+  for (let at = 0; at < image.count; at++) {
+    const index = Math.max(indexAt(start + at) - 0.5, 0);
+    const n = Math.floor(index);
+    const value = column[n] + (index - n) * (column[n + 1] - column[n]);
+    const top = Math.round(image.height * (0.85 - 0.7 * value));
+    if (Number.isFinite(top)) writeBar(image, at, top, image.height, colour);
+  }
+}
+
+/** One bar a pixel, from the least to the greatest value in it: no jerk is thinned away. */
+function writeEnvelope(image, { scale, start, indexAt }, column, name, y) {
+  const [colour, thickness] = [packedColour(name), Math.round(1.4 * scale)];
+  for (let at = 0; at < image.count; at++) {
+    const begin = Math.floor(indexAt(start + at));
+    const end = Math.min(Math.max(Math.floor(indexAt(start + at + 1)), begin + 1), column.length);
+    let low = Infinity;
+    let high = -Infinity;
+    for (let n = begin; n < end; n++) {
+      if (column[n] < low) low = column[n];
+      if (column[n] > high) high = column[n];
+    }
+    if (low > high) continue;
+    const before = begin ? column[begin - 1] : NaN;
+    if (before < low) low = before;
+    if (before > high) high = before;
+    writeBar(image, at, Math.round(y(high)), Math.round(y(low)) + thickness, colour);
+  }
 }

@@ -1,0 +1,52 @@
+// The page of one run, put together from its parts.
+
+import { createAlerts } from "./alerts.js";
+import { byId, fill, make, mark, reveal } from "./dom.js";
+import { showFiles } from "./files.js";
+import { fixed } from "./format.js";
+import { showHeadline } from "./headline.js";
+import { showMeasures } from "./measures.js";
+import { showNote } from "./note.js";
+import { createPlots } from "./plots.js";
+import { createSlices } from "./slices.js";
+import { standing } from "./state.js";
+import { steer } from "./steering.js";
+import { Timeline } from "./timeline.js";
+import { showVisit } from "./visit.js";
+
+function showRegions(labels, measures) {
+  reveal(byId("regions"), labels.length);
+  const means = labels.map((label) => [`#${label}`, fixed(measures?.regions?.[label], 1)]);
+  fill(byId("region-means"), means, () =>
+    means.map(([label, mean]) => make("div", {}, make("dt", {}, label), make("dd", {}, mean))),
+  );
+}
+
+export function createRunPage(redraw) {
+  const timeline = new Timeline();
+  const showPlots = createPlots(timeline, redraw);
+  const showSlices = createSlices(redraw);
+  const showAlerts = createAlerts(timeline, redraw);
+  let runId;
+  steer(timeline, redraw);
+
+  return (feed) => {
+    const { run, visit, records } = feed;
+    if (run.id !== runId) timeline.reset();
+    runId = run.id;
+    timeline.fit(records.motion.length, run);
+    const state = standing(run, feed);
+    const measures = records.measures.at(timeline.cursor ?? -1);
+    mark(byId("run"), "data-phase", state.phase);
+    showHeadline(feed, state);
+    showPlots(run, records);
+    showSlices(feed, timeline.cursor);
+    showAlerts(run, records);
+    showMeasures(measures);
+    showRegions(run.regions, measures);
+    reveal(byId("more"), visit);
+    if (visit) showVisit(run, visit);
+    showNote(run);
+    showFiles(run, redraw);
+  };
+}
