@@ -71,6 +71,12 @@ class Server:
     def get(self, path, **options):
         return self._http.get(self.url + path, **options)
 
+    def patch(self, path, changes):
+        return self._http.patch(self.url + path, json=changes)
+
+    def post(self, path):
+        return self._http.post(self.url + path)
+
     def run(self, run_id):
         return next(run for run in self.get("/api/runs").json() if run["id"] == run_id)
 

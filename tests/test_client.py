@@ -114,5 +114,13 @@ def test_numba_is_not_imported(code):
 
 
 def test_the_public_names():
-    assert rtreg.__all__ == ["Client", "InputError", "Motion", "ServerError", "align", "move"]
+    assert rtreg.__all__ == [
+        "Client",
+        "InputError",
+        "Measures",
+        "Motion",
+        "ServerError",
+        "align",
+        "move",
+    ]
     assert [getattr(rtreg, name).__name__ for name in rtreg.__all__] == rtreg.__all__

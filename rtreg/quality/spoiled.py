@@ -67,24 +67,37 @@ def _find(
 ) -> int:  # fmt: skip
     ni, nj, nk = volume.shape
     step = max(int(np.sqrt(ni * nj / _SAMPLES)), 1)
-    levels, usual = np.zeros(nk), np.zeros(nk)
-    known, count = min(before, _MEMORY), 0
+    levels = np.zeros(nk)
     for k in range(nk):
         level = np.float32(0)
         for j in range(0, nj, step):
             for i in range(j // step % step, ni, step):
                 level += np.sqrt(abs(volume[i, j, k]))
-        levels[k], usual[k] = level, _middle(past[:known, k])
+        levels[k] = level
+    known, count = min(before, _MEMORY), 0
     if known:
-        moved = np.abs(past_heights[:known] - heights).max()
-        full = usual > 0.5 * usual.max()
-        usual *= np.median(levels[full] / usual[full])
-        tolerance = _TOLERANCE * usual.max()
+        # Earlier levels move with the head. A turn smears them, and so does a long shift.
+        shifts, doubt = np.zeros(known), 0.0
+        for n in range(known):
+            moves = heights - past_heights[n]
+            shifts[n] = moves.mean()
+            doubt = max(doubt, np.abs(moves - shifts[n]).max() + 0.3 * abs(shifts[n]))
+        usual, earlier = np.zeros(nk), np.zeros(known)
         for k in range(nk):
+            for n in range(known):
+                earlier[n] = _level_at(past[n], k - shifts[n])
+            usual[k] = _middle(earlier)
+        full = usual > 0.5 * usual.max()
+        if full.any():
+            usual *= np.median(levels[full] / usual[full])
+        tolerance, reach = _TOLERANCE * usual.max(), int(doubt) + 1
+        # Of a slice that shows what lay beyond a face, nothing is known.
+        first, last = max(round(shifts.max()), 0), nk - 1 + min(round(shifts.min()), 0)
+        for k in range(first, last + 1):
             low = high = usual[k]
-            for shift in np.linspace(-moved, moved, 2 * int(moved) + 2):
-                level_there = _level_at(usual, k + shift)
-                low, high = min(low, level_there), max(high, level_there)
+            for n in range(-reach, reach + 1):
+                there = _level_at(usual, k + doubt * n / reach)
+                low, high = min(low, there), max(high, there)
             if levels[k] < low - tolerance or levels[k] > high + tolerance:
                 found[count] = k
                 count += 1

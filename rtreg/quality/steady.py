@@ -6,7 +6,7 @@ from rtreg.geometry.grid import Floats, Pixels
 
 MAX_DUMMY_VOLUMES = 100
 _MAX_DETECTED = 20
-_FIRST_DROP = 0.02
+_FIRST_DROP = 0.035  # a first, unsaturated volume is far brighter; a warming scanner is not
 _LATER_DROP = 0.006
 _ALIKE = 0.85  # a lesser correlation is a jump or a fault, whose change of brightness says nothing
 

@@ -27,6 +27,8 @@ def test_runs_are_there_after_a_restart(own_server, how):
         for index in range(5):
             whole.send_volume(volumes[..., index])
     records = own_server.motion(whole.run_id)
+    with own_server.stream("cursor=0") as socket:
+        cursor = receive(socket, 4)[-1]["cursor"]
     cut = client(own_server, shm=True, timeout_s=1)
     cut.motion(cut.send_volume(volumes[..., 0]))
 
@@ -40,8 +42,9 @@ def test_runs_are_there_after_a_restart(own_server, how):
     listed = [(r["id"], r["state"], r["volumes"]) for r in own_server.get("/api/runs").json()]
     assert listed == [(cut.run_id, "interrupted", 1), (whole.run_id, "finished", 5)]
     assert own_server.motion(whole.run_id) == records
-    with own_server.stream("cursor=4") as socket:
-        assert [record["cursor"] for record in receive(socket, 2)] == [5, 6]
+    with own_server.stream(f"cursor={cursor}") as socket:
+        found = [(record["run_id"], record["index"]) for record in receive(socket, 2)]
+    assert found == [(whole.run_id, 4), (cut.run_id, 0)]
     folder = own_server.data_dir / "runs" / whole.run_id
     raw = nib.load(folder / "raw.nii")
     assert_array_equal(raw.dataobj, volumes)
@@ -87,5 +90,10 @@ def test_format_1_opens(tmp_path):
         assert (run["name"], run["state"], run["volumes"]) == ("format 1", "finished", 3)
         assert run["affine"] == AFFINE.tolist()
         records = server.motion(run["id"])
+        assert (run["note"], run["verdict"]["level"]) == ("kept", "act")
+        assert server.get("/api/limits").json()["jerk_mm"] == 0.7
+        alerts = server.get(f"/api/runs/{run['id']}/alerts").json()
+        assert [alert["kind"] for alert in alerts] == ["jerk", "failed_fit"]
+        assert len(server.get(f"/api/runs/{run['id']}/files/motion.tsv").text.splitlines()) == 4
     assert [record["status"] for record in records] == ["ok", "ok", "failed"]
     assert [records[1][key] for key in ("x_mm", "fd_mm")] == pytest.approx([1.5, 1.5], abs=0.005)

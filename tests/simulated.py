@@ -1,0 +1,67 @@
+"""Small simulated runs, and what `rtreg register` makes of them."""
+
+import json
+import tempfile
+from contextlib import closing
+from functools import lru_cache
+from pathlib import Path
+from types import SimpleNamespace
+from unittest.mock import patch
+
+import nibabel as nib
+import numpy as np
+
+import rtreg_sim.run
+from rtreg.formats.nifti import NiftiReader
+from rtreg.offline import register_file
+from rtreg.quality.limits import Limits
+from rtreg.quality.plan import Plan
+from rtreg.register.settings import Settings
+from rtreg_sim import Scan, simulate
+from tests.heads import save
+
+SMALL = {"shape": (40, 44, 26), "voxel_mm": (5, 5, 5.4)}
+
+
+_phantom = lru_cache(maxsize=2)(rtreg_sim.run.make_phantom)
+
+
+def scanned(**settings):
+    # Making the head takes longer than scanning it.
+    with patch("rtreg_sim.run.make_phantom", _phantom):
+        run = simulate(Scan(**SMALL | settings))
+    # A pose that comes again needs only new noise.
+    acquire, signals = run._scanner.acquire, {}
+
+    def remembering(head, poses, *gains):
+        key = poses.round(9).tobytes(), gains
+        signals[key] = signals[key] if key in signals else acquire(head, poses, *gains)
+        return signals[key].copy()
+
+    run._scanner.acquire = remembering
+    return np.stack([run.volume(index) for index in range(len(run))], axis=-1), run.affine
+
+
+def measured(volumes, affine, tr_s=2.0, settings=None, **plan):
+    """The results: the table's columns by name, the summary, and the images."""
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        how = tr_s, folder / "out", settings or Settings(), Plan(**plan), Limits()
+        with closing(NiftiReader(save(folder / "bold.nii", volumes, affine))) as series:
+            motions = list(register_file(series, *how, sources={}, image=True, overwrite=False))
+        head, *rows = (
+            line.split("\t") for line in (folder / "out/motion.tsv").read_text().splitlines()
+        )
+        found = {name: _column(cells) for name, *cells in zip(head, *rows, strict=True)}
+        for path in (folder / "out").glob("*.nii"):
+            found[f"{path.stem}_image"] = np.asarray(nib.load(path, mmap=False).dataobj)
+        run = json.loads((folder / "out/motion.json").read_text())
+    alerts = [(alert["kind"], alert["index"]) for alert in run["alerts"]]
+    return SimpleNamespace(**found, motions=motions, run=run, alerts=alerts)
+
+
+def _column(cells):
+    try:
+        return np.array([np.nan if cell == "n/a" else float(cell) for cell in cells])
+    except ValueError:
+        return cells
