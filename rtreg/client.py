@@ -139,7 +139,10 @@ class Client:
         self._send({"type": "slice", "slice": int(k)}, int(index), plane)
 
     def motion(self, index: int) -> Motion:
-        """Wait for a volume's motion. It can also be read after the run is closed."""
+        """Wait for a volume's motion. It can also be read after the run is closed.
+
+        A first volume's may change to "unsteady" once later ones show that the signal is settling.
+        """
         self._require_sent(index)
         self._wait(lambda: index in self._motions, f"the motion of volume {index}")
         return self._motions[index]
@@ -273,7 +276,7 @@ class Client:
             self._terms = self._terms or reply
             if "warning" in reply:
                 warnings.warn(reply["warning"], RuntimeWarning, stacklevel=2)
-        elif kind == "motion":
+        elif kind in ("motion", "revised"):
             self._motions[reply["index"]] = from_fields(reply)
         elif kind == "measures":
             self._measures[reply["index"]] = measures_from(reply)

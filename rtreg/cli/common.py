@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Annotated, TypeVar
+from typing import Annotated, Any, TypeVar
 
 import typer
 from rich.console import Console
@@ -15,9 +15,28 @@ from rtreg.resample import INTERPOLATIONS
 
 T = TypeVar("T")
 
+
+def option(panel: str, metavar: str | None, text: str, *names: str, **limits: Any) -> Any:
+    """One that --help lists under a heading."""
+    return typer.Option(*names, metavar=metavar, help=text, rich_help_panel=panel, **limits)
+
+
+FILES_PANEL = "Scanner files"
+AcceptMoco = Annotated[
+    bool, option(FILES_PANEL, None, "Take the scanner's own corrected series.", "--accept-moco")
+]
+ParType = Annotated[
+    int | None, option(FILES_PANEL, "CODE", "The image type to take from PAR/REC files.")
+]
+SeriesNumber = Annotated[
+    int | None, option(FILES_PANEL, "N", "The series to take from a folder of several.", "--series")
+]
 DEFAULT_DATA_DIR = Path("rtreg-data")
 DataDir = Annotated[Path, typer.Option(metavar="DIR", help="Where runs are kept.")]
-Input = Annotated[Path, typer.Argument(metavar="INPUT", help="A NIfTI run: .nii or .nii.gz.")]
+Input = Annotated[
+    Path,
+    typer.Argument(metavar="INPUT", help="A NIfTI run, or a folder of DICOM or PAR/REC files."),
+]
 Reference = Annotated[
     str | None,
     typer.Option(

@@ -12,8 +12,7 @@ from rtreg.cli.report import REPORT
 from rtreg.cli.runs import find_run, keep_out_of_store, run_texts
 from rtreg.errors import InputError
 
-_SERIES = ("raw.nii", "registered.nii")
-_IMAGES = (*_SERIES, "reference.nii", "weights.nii", "labels.nii", "tsnr.nii", "activation.nii")
+_SERIES = ("raw", "registered")
 
 
 def export(
@@ -28,7 +27,7 @@ def export(
     """Write a stored run's motion, images and report to a folder."""
     from rtreg.formats.motion_table import SUMMARY, TABLE
     from rtreg.formats.results import parse_results
-    from rtreg.formats.staging import staging
+    from rtreg.formats.staging import image_names, staging
     from rtreg.report.page import render
     from rtreg.store.archive import Archive
     from rtreg.store.export import TEXT_FILES, image_files
@@ -42,12 +41,12 @@ def export(
     count, running = results.run.volumes, results.run.state == "running"
 
     # Every image is named, so that none of an earlier run stays among this one's files.
-    with staging(out, sorted({*texts, REPORT, *_IMAGES, *images}), overwrite) as folder:
+    with staging(out, sorted({*texts, REPORT, *image_names(out), *images}), overwrite) as folder:
         for name, text in texts.items():
             (folder / name).write_text(text, encoding="utf-8")
         (folder / REPORT).write_bytes(render(results))
         for name, path in images.items():
-            if not (running and name in _SERIES):
+            if not (running and name.startswith(_SERIES)):
                 _copy_image(path, folder / name, None)
             elif count:
                 _copy_image(path, folder / name, count)

@@ -1,11 +1,11 @@
 """The options that say what to measure, which several commands share."""
 
 import re
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-import typer
-
+from rtreg.cli.common import option
 from rtreg.errors import InputError
 
 if TYPE_CHECKING:
@@ -13,10 +13,7 @@ if TYPE_CHECKING:
     from rtreg.quality.design import Design
 
 
-def _option(metavar: str, text: str, *names: str) -> Any:
-    return typer.Option(*names, metavar=metavar, help=text, rich_help_panel="Measures")
-
-
+_option = partial(option, "Measures")
 DummyVolumes = Annotated[
     int | None, _option("N", "Volumes before the steady state. By default they are detected.")
 ]

@@ -6,6 +6,7 @@ from rtreg.cli.common import parse_reference
 from rtreg.cli.measuring import read_labels
 from rtreg.errors import InputError
 from rtreg.formats.nifti import NiftiReader, read_companion
+from rtreg.formats.series import Series
 from rtreg.formats.sidecar import read_timing
 from rtreg.quality.design import Design
 from rtreg.quality.plan import Plan
@@ -15,8 +16,14 @@ from rtreg.register.settings import require_volume
 _LONGEST_TR_S = 100.0  # beyond this, a file surely means milliseconds
 
 
+def open_series(
+    source: Path, number: int | None, accept_moco: bool, par_type: int | None
+) -> Series:
+    return NiftiReader(source)
+
+
 def plan_for(
-    series: NiftiReader,
+    series: Series,
     reference: str | None,
     weights: Path | None,
     dummy_volumes: int | None,
@@ -35,7 +42,7 @@ def plan_for(
     )
 
 
-def timing(series: NiftiReader, tr_s: float | None) -> tuple[float | None, list[float] | None]:
+def timing(series: Series, tr_s: float | None) -> tuple[float | None, list[float] | None]:
     """The TR and slice times: the given TR, or else the sidecar's, or else the header's."""
     stated_tr_s, slice_times_s = read_timing(series.path)
     stated_tr_s = stated_tr_s or series.tr_s

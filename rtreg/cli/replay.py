@@ -2,24 +2,37 @@ import logging
 import math
 import warnings
 from contextlib import closing
-from typing import Annotated, Any
+from functools import partial
+from importlib import import_module
+from typing import Annotated
 
+import numpy as np
 import typer
 
 from rtreg.cli import common, measuring
 from rtreg.errors import InputError
 from rtreg.ingest.wire import DEFAULT_ENDPOINT, DTYPES
 
+_OTHER_ROUTES = {
+    "afni": ("rtreg_sim.afni", "AfniSender"),
+    "mrd": ("rtreg_sim.mrd", "MrdSender"),
+    "dicom": ("rtreg_sim.dicom", "DicomSender"),
+}
+
 log = logging.getLogger(__name__)
 
 
-def _fault(metavar: str, text: str) -> Any:
-    return typer.Option(metavar=metavar, help=text, rich_help_panel="Delivery faults")
+_fault = partial(common.option, "Delivery faults")
 
 
 def replay(
     source: common.Input,
-    to: Annotated[str, typer.Option(metavar="ENDPOINT", help="The server.")] = DEFAULT_ENDPOINT,
+    to: Annotated[
+        str,
+        typer.Option(
+            metavar="ENDPOINT", help="tcp://HOST:PORT, afni://HOST, mrd://HOST or dicom:DIR."
+        ),
+    ] = DEFAULT_ENDPOINT,
     shm: Annotated[bool, typer.Option("--shm", help="Send through shared memory.")] = False,
     slices: Annotated[bool, typer.Option("--slices", help="Send slice by slice.")] = False,
     speed: Annotated[
@@ -36,6 +49,9 @@ def replay(
     trial_type: measuring.TrialTypes = None,
     blocks_s: measuring.Blocks = None,
     labels: measuring.Labels = None,
+    series_number: common.SeriesNumber = None,
+    accept_moco: common.AcceptMoco = False,
+    par_type: common.ParType = None,
     jitter_s: Annotated[float, _fault("S", "Delay each message by up to this long.")] = 0.0,
     burst: Annotated[int, _fault("N", "Hold back N volumes at a time, then send them.")] = 1,
     lose: Annotated[float, _fault("P", "The chance that a message is never sent.")] = 0.0,
@@ -44,50 +60,75 @@ def replay(
     seed: Annotated[int, _fault("N", "Chooses where the faults fall.")] = 0,
 ) -> None:
     """Send a recorded run as a scanner would."""
-    from rtreg.cli.planning import plan_for, timing
+    from rtreg.cli.planning import open_series, plan_for, timing
     from rtreg.client import Client
-    from rtreg.formats.nifti import NiftiReader
     from rtreg_sim.delivery import Faults
     from rtreg_sim.replay import play
+    from rtreg_sim.sender import Outgoing
 
+    route, _, target = to.partition(":")
+    if route in _OTHER_ROUTES:
+        native_only = {
+            "--scanner": scanner or None,
+            "--visit": visit or None,
+            "--reference": reference,
+            "--weights": weights,
+            "--dummy-volumes": dummy_volumes,
+            "--events": events,
+            "--blocks-s": blocks_s,
+            "--labels": labels,
+        }
+        for flag, value in native_only.items():
+            if value is not None:
+                raise InputError(f"{route} cannot carry {flag}; leave it out, or send to tcp://")
+        if route == "afni" and (lose or repeat or reorder):
+            raise InputError("AFNI's images have no numbers; use only --jitter-s and --burst")
     pace = _parse_speed(speed)
     faults = Faults(jitter_s, burst, lose, repeat, reorder, seed)
     warnings.showwarning = lambda message, *_, **__: log.warning("%s", message)
-    with closing(NiftiReader(source)) as series:
+    with closing(open_series(source, series_number, accept_moco, par_type)) as series:
         tr_s, slice_times_s = timing(series, tr_s)
         if tr_s is None:
             raise InputError(f"{source} states no TR that can be in seconds; give --tr-s")
         design = measuring.read_design(events, trial_type, blocks_s)
-        grid, plan = (
-            series.grid,
-            plan_for(series, reference, weights, dummy_volumes, design, labels),
-        )
-        wide = "complex64" if series.dtype.kind == "c" else "float32"
-        with Client(
-            to,
-            shape=grid.shape,
-            affine=grid.affine,
-            tr_s=tr_s,
-            dtype=series.dtype if series.dtype.name in DTYPES else wide,
-            slice_times_s=slice_times_s,
-            name=source.name[:200] if name is None else name,
-            scanner=scanner,
-            visit=visit,
-            planned_volumes=series.count,
-            reference=plan.reference,
-            weights=plan.weights,
-            dummy_volumes=dummy_volumes,
-            events=design.events if design and events else None,
-            blocks_s=design.events[0] if design and blocks_s else None,
-            labels=plan.labels,
-            shm=shm,
-        ) as client:
-            evenly = [tr_s * k / grid.shape[2] for k in range(grid.shape[2])]
-            times = (slice_times_s or evenly) if slices else None
-            sent = play(client, series.read, series.count, tr_s, times, pace, faults)
-            for _ in common.progress(sent, series.count, "Sending"):
+        plan = plan_for(series, reference, weights, dummy_volumes, design, labels)
+        grid, count, name = series.grid, series.count, series.name[:200] if name is None else name
+        wide = np.dtype("complex64" if series.dtype.kind == "c" else "float32")
+        dtype = series.dtype if series.dtype.name in DTYPES else wide
+        if route in _OTHER_ROUTES:
+            run = Outgoing(grid, dtype, tr_s, slice_times_s, name, count, slices, shm)
+            module, maker = _OTHER_ROUTES[route]
+            sender = getattr(import_module(module), maker)(target.removeprefix("//"), run)
+        else:
+            sender = Client(
+                to,
+                shape=grid.shape,
+                affine=grid.affine,
+                tr_s=tr_s,
+                dtype=dtype,
+                slice_times_s=slice_times_s,
+                name=name,
+                scanner=scanner,
+                visit=visit,
+                planned_volumes=count,
+                reference=plan.reference,
+                weights=plan.weights,
+                dummy_volumes=dummy_volumes,
+                events=design.events if design and events else None,
+                blocks_s=design.events[0] if design and blocks_s else None,
+                labels=plan.labels,
+                shm=shm,
+            )
+        evenly = [tr_s * k / grid.shape[2] for k in range(grid.shape[2])]
+        times = (slice_times_s or evenly) if slices else None
+        with sender:
+            sent = play(sender, series.read, count, tr_s, times, pace, faults)
+            for _ in common.progress(sent, count, "Sending"):
                 pass
-    print(f"run {client.run_id}: {common.Summary(map(client.motion, range(series.count)))}")
+    if isinstance(sender, Client):
+        print(f"run {sender.run_id}: {common.Summary(map(sender.motion, range(count)))}")
+    else:
+        print(f"{to}: {count} volume{'s' * (count != 1)} sent")
 
 
 def _parse_speed(text: str) -> float:

@@ -28,7 +28,8 @@ class NiftiReader:
     """An open file. Reading in order is quickest, since a gzipped file can only be rewound."""
 
     def __init__(self, path: Path) -> None:
-        self.path = path
+        self.path, self.name, self.echoes = path, path.name, 1
+        self.slice_times_s: list[float] | None = None
         image = _load(path)
         self.header = image.header
         shape = (*image.shape, 1, 1)[: max(3, image.ndim)]
@@ -66,7 +67,7 @@ class NiftiReader:
         except OSError as error:
             raise InputError(f"cannot open the voxels of {path}: {error}") from None
 
-    def read(self, index: int) -> Pixels:
+    def read(self, index: int, echo: int = 1) -> Pixels:
         """One volume, indexed [i, j, k], with its scale factors applied."""
         pixels = np.empty(self.grid.shape, self._stored, order="F")
         try:

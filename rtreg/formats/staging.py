@@ -1,11 +1,21 @@
 """Writes a folder of results: all of them, or none."""
 
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from rtreg.errors import InputError
+
+_IMAGES = re.compile(
+    r"((raw|registered)(-echo-\d+)?|reference|weights|labels|tsnr|activation)\.nii"
+)
+
+
+def image_names(folder: Path) -> list[str]:
+    """Those in a folder that rtreg gives to a run's images."""
+    return sorted(path.name for path in folder.glob("*.nii") if _IMAGES.fullmatch(path.name))
 
 
 @contextmanager

@@ -1,6 +1,7 @@
-"""Opens the native protocol's socket."""
+"""Opens the server's listening sockets."""
 
 import errno
+import socket
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -34,3 +35,22 @@ def listening(endpoint: str) -> Iterator["zmq.Socket[bytes]"]:
                 "give --ingest as tcp://ADDRESS:PORT"
             ) from None
         yield router
+
+
+def listen_tcp(host: str, port: int, host_flag: str, port_flag: str) -> socket.socket:
+    """The flags are those that an error tells the user to change."""
+    if not host:
+        raise InputError(f"the host is empty; give {host_flag} an address, such as 127.0.0.1")
+    try:
+        family = socket.AF_INET6 if ":" in host else socket.AF_INET
+        listener = socket.create_server((host, port), family=family)
+    except OSError as error:
+        if error.errno == errno.EADDRINUSE:
+            raise InputError(
+                f"port {port} is in use; stop what uses it, or give another {port_flag}"
+            ) from None
+        raise InputError(
+            f"cannot listen on {host}:{port} ({error}); check {host_flag} and {port_flag}"
+        ) from None
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return listener

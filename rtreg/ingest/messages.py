@@ -10,12 +10,11 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_valida
 from rtreg.errors import InputError
 from rtreg.geometry.grid import Grid, Pixels
 from rtreg.ingest.wire import DTYPES, VERSION
-from rtreg.live.events import Start
+from rtreg.live.events import MAX_VOXELS, Start
 from rtreg.quality.design import Design
 from rtreg.quality.plan import Plan
 from rtreg.quality.regions import checked_labels
 
-MAX_VOXELS = 2**25
 MAX_HEADER_BYTES = 2**20
 
 _Count = Annotated[int, Field(ge=0, lt=2**53)]

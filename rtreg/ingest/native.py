@@ -17,7 +17,6 @@ from rtreg.ingest.stream import Reply, Stream, answer
 from rtreg.ingest.wire import VERSION
 from rtreg.live.hub import Hub
 
-MAX_OPEN_RUNS = 32
 PING_AFTER_S = 3.0
 _TICK_MS = 100
 
@@ -27,6 +26,7 @@ log = logging.getLogger(__name__)
 class NativeIngest:
     def __init__(self, router: "zmq.Socket[bytes]", hub: Hub) -> None:
         self._router, self._hub = router, hub
+        self._source = hub.add_source("native", router.getsockopt_string(zmq.LAST_ENDPOINT))
         self._streams: dict[str, Stream] = {}
         self._bell, self._button = socket.socketpair()
         self._button.setblocking(False)
@@ -72,7 +72,7 @@ class NativeIngest:
             self._dispatch(peer, messages.parse(header), frames[1:])
             return
         except (InputError, ServerError) as error:
-            log.warning("refused a message: %s", error)
+            self._source.skipped("a message", str(error))
             refusal = answer(seq, error)
         except Exception as error:
             log.exception("failed on a message")
@@ -84,10 +84,9 @@ class NativeIngest:
         if self._stopping:
             raise ServerError("the server is stopping; start it again, and send a new run")
         if isinstance(request, StartRequest):
-            if len(self._streams) >= MAX_OPEN_RUNS:
-                raise ServerError(f"{MAX_OPEN_RUNS} runs are open already; end one first")
             started = Stream(self._hub, peer, request, frames, self._wake)
             self._streams[started.id] = started
+            self._source.saw("A run began.")
             return
         stream = self._streams.get(request.run)
         if stream is None or stream.ending:
@@ -96,12 +95,13 @@ class NativeIngest:
         if isinstance(request, EndRequest):
             messages.require_frames(frames, 0)
             stream.end(request.seq, interrupted=request.aborted, volumes=request.volumes)
+            self._source.saw("A run ended.")
         else:
             stream.take(request, frames)
 
     def _tend(self, stream: Stream) -> None:
         """Send what a stream is owed, and notice when it is over."""
-        ended = stream.ended
+        over = stream.over
         if self._stopping and not stream.ending:
             stream.end(None, interrupted=True)
             stopped = ServerError("the server was stopped; start it again, and send a new run")
@@ -122,7 +122,7 @@ class NativeIngest:
                 if reply.header["type"] == "ping":
                     stream.end(None, interrupted=True)
             stream.unanswered -= stream.outbox.popleft().answers
-        if ended:
+        if over:
             del self._streams[stream.id]
 
     def _send(self, peer: bytes, header: dict[str, Any], pixels: bytes | None = None) -> None:

@@ -13,7 +13,7 @@ from rtreg.geometry.grid import Pixels
 from rtreg.ingest import messages
 from rtreg.ingest.messages import RefusalError, SliceRequest, StartRequest, VolumeRequest
 from rtreg.ingest.ring import Ring
-from rtreg.live.events import End, Outcome, Slices
+from rtreg.live.events import End, Listener, Outcome, Slices
 from rtreg.live.hub import Hub
 from rtreg.quality.measures import Measures
 from rtreg.quality.motion import Motion, to_fields
@@ -36,7 +36,7 @@ def answer(seq: int | None, outcome: Outcome) -> dict[str, Any]:
     return {"type": "ack", "seq": seq} | ({"warning": outcome} if outcome else {})
 
 
-class Stream:
+class Stream(Listener):
     """The run's thread only appends to `outbox`; all else belongs to the socket's thread."""
 
     def __init__(
@@ -55,7 +55,7 @@ class Stream:
         self.outbox: deque[Reply] = deque()
         self.last_contact = time.monotonic()
         self.ending = False
-        self.ended = False
+        self.over = False
         self._ring = Ring(self._window, start.volume_bytes) if request.shm else None
         try:
             self._run = hub.start_run(start, self)
@@ -101,7 +101,7 @@ class Stream:
             self._remove_ring()
             if seq is not None:
                 self.post(Reply(answer(seq, outcome)))
-            self.ended = True
+            self.over = True
             self._wake()
 
         if not self.ending:
@@ -115,6 +115,10 @@ class Stream:
     def motion(self, motion: Motion) -> None:
         if self._request.send_motion:
             self.post(Reply({"type": "motion", **to_fields(motion)}))
+
+    def revised(self, motion: Motion) -> None:
+        if self._request.send_motion:
+            self.post(Reply({"type": "revised", **to_fields(motion)}))
 
     def measures(self, measures: Measures) -> None:
         if self._request.send_measures:

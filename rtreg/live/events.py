@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +12,9 @@ from rtreg.geometry.grid import Grid, Pixels
 from rtreg.quality.measures import Measures
 from rtreg.quality.motion import Motion
 from rtreg.quality.plan import Plan
+
+MAX_VOXELS = 2**25
+MAX_ECHOES = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +29,8 @@ class Start:
     visit: str = ""
     planned_volumes: int | None = None
     plan: Plan = field(default_factory=Plan)
+    notices: tuple[str, ...] = ()
+    """Sentences for the operator, about what the adapter had to assume."""
 
     @property
     def volume_bytes(self) -> int:
@@ -53,6 +58,17 @@ class Slices:
 
 
 @dataclass(frozen=True, eq=False)
+class Echo:
+    """A whole volume of an echo or channel that is not fitted, but moved as the first is."""
+
+    index: int
+    number: int
+    """From 2."""
+    pixels: Pixels
+    done: Callable[[Outcome], None]
+
+
+@dataclass(frozen=True, eq=False)
 class End:
     interrupted: bool
     volumes: int | None
@@ -60,12 +76,20 @@ class End:
     done: Callable[[Outcome], None]
 
 
-class Listener(Protocol):
+class Listener:
     """An adapter's ear for results. It is called on the run's thread, and must not wait."""
 
-    def motion(self, motion: Motion) -> None: ...
+    def motion(self, motion: Motion) -> None:
+        """Once for each volume, in order."""
 
-    def measures(self, measures: Measures) -> None: ...
+    def measures(self, measures: Measures) -> None:
+        """Once for each volume, after its motion."""
+
+    def revised(self, motion: Motion) -> None:
+        """An earlier volume has turned out to come before the steady state."""
 
     def aligned(self, index: int, pixels: Pixels) -> None:
         """`pixels` is only valid during the call."""
+
+    def ended(self) -> None:
+        """Nothing follows."""

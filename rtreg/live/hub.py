@@ -15,6 +15,7 @@ from rtreg.live.monitor import Monitor
 from rtreg.live.reference import Referencing
 from rtreg.live.run import Run
 from rtreg.live.setup import Setup
+from rtreg.live.sources import Source
 from rtreg.live.visits import Visits
 from rtreg.quality.analysis import Analysis
 from rtreg.quality.design import Design
@@ -26,6 +27,8 @@ from rtreg.register.settings import Settings
 from rtreg.store.database import Store
 from rtreg.store.images import RunImages
 
+MAX_OPEN_RUNS = 32
+
 
 class Hub:
     """Subscribers are only woken. They read the store at their own pace, so none delays a run."""
@@ -35,6 +38,9 @@ class Hub:
         self.limits = Limits().changed(store.changed_limits() | setup.limits)
         self.running: dict[str, Run] = {}
         self.subscribers: set[Callable[[], None]] = set()
+        self.sources: list[Source] = []
+        self.outputs: list[Callable[[Start], Listener]] = []
+        """Each makes a listener for every new run."""
         self.version = 0
         """Differs after any change."""
         self._visits = Visits(store, self._located)
@@ -44,7 +50,13 @@ class Hub:
     def close(self) -> None:
         self._visits.close()
 
+    def add_source(self, kind: str, address: str) -> Source:
+        self.sources.append(source := Source(kind, address, self.announce))
+        return source
+
     def start_run(self, start: Start, listener: Listener) -> Run:
+        if len(self.running) >= MAX_OPEN_RUNS:
+            raise ServerError(f"{MAX_OPEN_RUNS} runs are open already; end one first")
         start, settings, notices = self._setup.applied(start)
         referencing, plan = Referencing(start, settings), start.plan
         details = run_details(start.grid, start.tr_s, settings, plan, self.limits) | {
@@ -53,21 +65,21 @@ class Hub:
             "slice_times_s": start.slice_times_s,
             "planned_volumes": start.planned_volumes,
             "design": plan.design and asdict(plan.design),
-            "notices": notices,
+            "notices": notices | {f"source{n}": text for n, text in enumerate(start.notices)},
             "from_first_run": None,
         }
         try:
             with self._changing:
                 scanner, visit = self._visits.place(start.scanner, start.visit)
                 run_id = self.store.add_run(scanner, visit, details | referencing.tracker.details())
-                journal = Journal(run_id, self.store, listener, self.announce)
+                listeners = [listener, *(output(start) for output in self.outputs)]
+                journal = Journal(run_id, self.store, listeners, self.announce)
                 self.running[run_id] = run = Run(
                     start,
                     referencing,
                     Monitor(start, settings, self.limits, journal),
                     journal,
                     self._open_images(journal, start),
-                    listener,
                     on_reference=lambda: self._visits.locate(run_id, guessed=not start.visit),
                     on_end=lambda: self.running.pop(run_id),
                 )

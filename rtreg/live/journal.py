@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+from rtreg.geometry.grid import Pixels
 from rtreg.live.events import Listener
 from rtreg.quality.alerts import Alert
 from rtreg.quality.measures import Measures
@@ -18,17 +19,22 @@ STORAGE_ERRORS = (OSError, sqlite3.Error)
 
 class Journal:
     def __init__(
-        self, run_id: str, store: Store, listener: Listener, announce: Callable[[], None]
+        self, run_id: str, store: Store, listeners: list[Listener], announce: Callable[[], None]
     ) -> None:
-        self.run_id, self._store, self._listener, self._announce = run_id, store, listener, announce
+        self.run_id, self._store, self._announce = run_id, store, announce
+        self._listeners = listeners
         self.told = 0
-        """The listener has heard of the volumes before this one, and never hears of them again."""
+        """The listeners have heard of the volumes before this one."""
 
     def motion(self, motion: Motion) -> None:
         self._store.put(self.run_id, motion.index, {"motion": to_fields(motion)})
         self._announce()
-        if motion.index >= self.told:
-            self._listener.motion(motion)
+        for listener in self._listeners:
+            (listener.motion if motion.index >= self.told else listener.revised)(motion)
+
+    def aligned(self, index: int, pixels: Pixels) -> None:
+        for listener in self._listeners if index >= self.told else ():
+            listener.aligned(index, pixels)
 
     def measures(self, measures: Measures, carpet: bytes | None, tally: Tally) -> None:
         index = measures.index
@@ -38,7 +44,8 @@ class Journal:
         self._store.put(self.run_id, index, records, tally)
         self._announce()
         if index >= self.told:
-            self._listener.measures(measures)
+            for listener in self._listeners:
+                listener.measures(measures)
             self.told = index + 1
 
     def alerts(self, alerts: list[Alert]) -> None:
@@ -55,5 +62,7 @@ class Journal:
         self._announce()
 
     def end(self, state: str) -> None:
+        for listener in self._listeners:
+            listener.ended()
         self._store.end_run(self.run_id, state)
         self._announce()

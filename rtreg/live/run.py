@@ -11,7 +11,8 @@ import numpy as np
 
 from rtreg.errors import InputError, ServerError
 from rtreg.live.assembler import Assembled, Assembler
-from rtreg.live.events import End, Listener, Outcome, Slices, Start
+from rtreg.live.echoes import Echoes
+from rtreg.live.events import MAX_ECHOES, Echo, End, Outcome, Slices, Start
 from rtreg.live.journal import STORAGE_ERRORS, Journal
 from rtreg.live.monitor import Monitor
 from rtreg.live.reference import Referencing
@@ -33,17 +34,17 @@ class Run:
         monitor: Monitor,
         journal: Journal,
         images: RunImages,
-        listener: Listener,
         on_reference: Callable[[], None],
         on_end: Callable[[], object],
     ) -> None:
         """`on_reference` is called once the reference is final, and stored."""
         self.id, self.monitor = journal.run_id, monitor
         self._referencing, self._journal, self._images = referencing, journal, images
-        self._listener, self._on_reference, self._on_end = listener, on_reference, on_end
+        self._on_reference, self._on_end = on_reference, on_end
+        self._echoes = Echoes(images.of_echo)
         referencing.on_restart = monitor.restart
         self._assembler, self._slices_per_volume = Assembler(start), start.grid.shape[2]
-        self._events: queue.SimpleQueue[Slices | End] = queue.SimpleQueue()
+        self._events: queue.SimpleQueue[Slices | Echo | End] = queue.SimpleQueue()
         self._submitted = self._taken = 0  # slices, each count written by one thread
         self._last_data = time.monotonic()
         self._unwritten: Slices | None = None
@@ -53,7 +54,7 @@ class Run:
         threading.Thread(target=self._work, name=f"rtreg-run-{self.id}").start()
         log.info("run %s started: %s×%s×%s, TR %g s", self.id, *start.grid.shape, start.tr_s)
 
-    def submit(self, event: Slices | End) -> None:
+    def submit(self, event: Slices | Echo | End) -> None:
         if isinstance(event, Slices):
             self._submitted += event.pixels.shape[2]
             self._last_data = time.monotonic()
@@ -69,12 +70,16 @@ class Run:
             if isinstance(event, End):
                 event.done(self._end(event))
                 return
-            if event:
+            if isinstance(event, Echo):
+                event.done(self._attempt(self._take_echo, event))
+            elif event:
                 self._taken += event.pixels.shape[2]
                 event.done(self._attempt(self._take, event))
             # What is queued may fill a gap, so only an idle thread gives up on one.
             if self._events.empty():
                 self._attempt(self._register, self._assembler.ready(time.monotonic()))
+                if self._referencing.settled:
+                    self._attempt(self._echoes.align, self._referencing.tracker)
 
     def _attempt(self, action: Callable[..., str | None], argument: object) -> Outcome:
         """Bad input costs one event. After any other fault, nothing more is acknowledged."""
@@ -111,6 +116,12 @@ class Run:
             self._write_raw()
         return None if in_time else f"volume {slices.index} came late: stored, but not registered"
 
+    def _take_echo(self, echo: Echo) -> None:
+        if not 2 <= echo.number <= MAX_ECHOES:
+            raise InputError(f"there is no echo {echo.number}; number them 2 to {MAX_ECHOES}")
+        self._assembler.require_near(echo.index)
+        self._echoes.take(echo)
+
     def _write_raw(self) -> None:
         if slices := self._unwritten:
             self._unwritten = None
@@ -131,12 +142,12 @@ class Run:
                 motion = tracker.measure(index, volume.pixels)
             # The motion goes out first, so that it waits for nothing else.
             self._journal.motion(motion)
+            self._echoes.matrices[index] = motion.matrix
             latency_ms = volume.received and 1000 * (time.monotonic() - volume.received)
             backlog = (self._submitted - self._taken) // self._slices_per_volume
             if volume.pixels is not None:
                 aligned = tracker.aligned()
-                if index >= self._journal.told:
-                    self._listener.aligned(index, aligned)
+                self._journal.aligned(index, aligned)
                 if self._referencing.settled:
                     self._assembler.recycle(volume.pixels)
             measures = self.monitor.measure(motion, tracker, aligned, latency_ms, backlog)
@@ -162,6 +173,7 @@ class Run:
         try:
             self._journal.end(state)
             self._images.close()
+            self._echoes.close()
         except STORAGE_ERRORS as error:
             log.error("run %s could not be closed: %s", self.id, error)
             return ServerError(f"the server could not close the run ({error}); check its disk")
@@ -174,6 +186,7 @@ class Run:
         self._register(self._assembler.rest(0))
         self._report(self._referencing.make_do())
         self._pass_reference_on()
+        self._echoes.align(self._referencing.tracker)
         for name, pixels in self.monitor.analysis.maps().items():
             self._images.keep(name, pixels)
         self._assembler.require_near(volumes - 1)

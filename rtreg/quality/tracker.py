@@ -1,5 +1,6 @@
 """Follows one run, volume by volume. Live and offline registration both go through here."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -124,6 +125,17 @@ class Tracker:
         It is float32 or complex64, and is overwritten by the next call.
         """
         return self._slot.resample()
+
+    def moved_back(self, pixels: Pixels, matrix: Floats | None) -> Pixels:
+        """Another echo of a volume with this motion, aligned. Valid until the next call."""
+        self._echo_slot.load(pixels)
+        if matrix is not None:
+            self._echo_slot.matrix = self._grid.in_voxels(matrix)
+        return self._echo_slot.resample()
+
+    @cached_property
+    def _echo_slot(self) -> Slot:
+        return self.new_slot()
 
     def _prepare(self, pixels: Pixels) -> None:
         slot = self.new_slot()

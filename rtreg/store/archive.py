@@ -1,6 +1,7 @@
 """Reads a data directory, whether or not a server is using it."""
 
 import json
+import os
 import sqlite3
 from collections.abc import Sequence
 from pathlib import Path
@@ -124,6 +125,9 @@ class Archive:
             connection = self._readers.pop()
         except IndexError:
             address = f"{(self.folder / DATABASE).absolute().as_uri()}?mode=ro"
+            # Reading beside a writer needs two more files, which read-only media cannot take.
+            if not (os.access(self.folder, os.W_OK) or (self.folder / f"{DATABASE}-wal").exists()):
+                address += "&immutable=1"
             connection = sqlite3.connect(address, uri=True, check_same_thread=False)
         try:
             return connection.execute(statement, values).fetchall()

@@ -5,12 +5,12 @@ from pathlib import Path
 
 from rtreg.formats import motion_table
 from rtreg.formats.motion_table import MATRICES, SUMMARY, TABLE
+from rtreg.formats.staging import image_names
 from rtreg.quality.measures import Measures, measures_from
 from rtreg.quality.motion import from_fields
 from rtreg.store.archive import Archive
 
 TEXT_FILES = (TABLE, MATRICES, SUMMARY)
-_IMAGES = ("raw", "registered", "reference", "weights", "labels", "tsnr", "activation")
 
 
 def text_file(archive: Archive, run_id: str, name: str) -> str:
@@ -30,5 +30,5 @@ def text_file(archive: Archive, run_id: str, name: str) -> str:
 
 
 def image_files(archive: Archive, run_id: str) -> dict[str, Path]:
-    paths = (archive.run_folder(run_id) / f"{name}.nii" for name in _IMAGES)
-    return {path.name: path for path in paths if path.is_file()}
+    folder = archive.run_folder(run_id)
+    return {name: folder / name for name in image_names(folder)}

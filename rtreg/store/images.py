@@ -17,12 +17,18 @@ def read_reference(folder: Path, reference_index: int | None) -> tuple[Pixels, G
 
 
 class RunImages:
-    def __init__(self, folder: Path, grid: Grid, tr_s: float, dtype: np.dtype[Any]) -> None:
-        self._folder, self._grid = folder, grid
+    def __init__(
+        self, folder: Path, grid: Grid, tr_s: float, dtype: np.dtype[Any], suffix: str = ""
+    ) -> None:
+        self._folder, self._grid, self._tr_s = folder, grid, tr_s
         header = new_header(grid, tr_s)
         self._rounded = np.empty(grid.shape, dtype, order="F")
-        self.raw = NiftiWriter(folder / "raw.nii", header, grid, dtype)
-        self._registered = NiftiWriter(folder / "registered.nii", header, grid, dtype)
+        self.raw = NiftiWriter(folder / f"raw{suffix}.nii", header, grid, dtype)
+        self._registered = NiftiWriter(folder / f"registered{suffix}.nii", header, grid, dtype)
+
+    def of_echo(self, number: int) -> "RunImages":
+        dtype = self._rounded.dtype
+        return RunImages(self._folder, self._grid, self._tr_s, dtype, f"-echo-{number}")
 
     def keep(self, name: str, pixels: Pixels) -> None:
         """Keep one image: a map, or what the fit depends on, so that it can be repeated."""

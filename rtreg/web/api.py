@@ -79,6 +79,11 @@ def routes(hub: Hub) -> APIRouter:
         """The usable time of the run's visit, by that run's limits."""
         return store.visit(require_run(store, run_id))
 
+    @router.get("/sources", response_model=list[models.Source])
+    async def sources() -> list[dict[str, Any]]:
+        """Each way in or out, and what it last saw."""
+        return [source.described() for source in hub.sources]
+
     @router.get("/limits")
     async def limits() -> Limits:
         """The limits for runs in progress and to come."""

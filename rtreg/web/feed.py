@@ -24,8 +24,14 @@ def routes(hub: Hub, ingest: str) -> APIRouter:
 
     @lru_cache(maxsize=1)
     def board(version: int) -> str:
-        limits = hub.limits.model_dump()
-        return json.dumps({"ingest": ingest, "limits": limits, "scanners": store.current_runs()})
+        return json.dumps(
+            {
+                "ingest": ingest,
+                "limits": hub.limits.model_dump(),
+                "sources": [source.described() for source in hub.sources],
+                "scanners": store.current_runs(),
+            }
+        )
 
     @lru_cache(maxsize=8)
     def message(version: int, run_id: str, cursor: int) -> tuple[str, int, bool]:

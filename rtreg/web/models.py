@@ -18,6 +18,22 @@ class Health(BaseModel):
     ingest: Annotated[str, Field(description="The endpoint that senders connect to")]
 
 
+class Skipped(BaseModel):
+    what: str
+    reason: str
+    count: int
+    at: datetime
+
+
+class Source(BaseModel):
+    kind: Annotated[str, Field(description="native, folder, afni, afni-motion or mrd")]
+    address: str
+    last: Annotated[str, Field(description="A sentence about what it last saw")]
+    at: datetime | None
+    problem: Annotated[bool, Field(description="Someone must put that right")]
+    skipped: Annotated[list[Skipped], Field(description="The latest first")]
+
+
 class Usable(BaseModel):
     """What lies under one threshold of FD."""
 

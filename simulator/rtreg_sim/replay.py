@@ -7,12 +7,12 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from rtreg.client import Client
 from rtreg_sim.delivery import Faults, schedule
+from rtreg_sim.sender import Sender
 
 
 def play(
-    client: Client,
+    client: Sender,
     read: Callable[[int], NDArray[Any]],
     volumes: int,
     tr_s: float,

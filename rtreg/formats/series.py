@@ -1,0 +1,28 @@
+"""A recorded run, in whatever format."""
+
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+
+from rtreg.geometry.grid import Grid, Pixels
+
+
+class Series(Protocol):
+    path: Path
+    name: str
+    """For results and the dashboard. It never holds a patient's identity."""
+    grid: Grid
+    count: int
+    dtype: np.dtype[Any]
+    """The type of what `read` returns, in this machine's byte order."""
+    tr_s: float | None
+    slice_times_s: list[float] | None
+    echoes: int
+    header: Any
+    """A NIfTI header for the aligned run."""
+
+    def read(self, index: int, echo: int = 1) -> Pixels:
+        """One volume, indexed [i, j, k]. One that is missing or incomplete is all zero."""
+
+    def close(self) -> None: ...
