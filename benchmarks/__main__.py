@@ -8,7 +8,7 @@ import argparse
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from benchmarks import accuracy, figure, live, speed
+from benchmarks import accuracy, figure, live, page, speed
 from tests.data import DATA
 
 PARTS = {
@@ -19,6 +19,8 @@ PARTS = {
     "real": accuracy.real_runs,
     "quality": accuracy.quality,
     "latency": live.latency,
+    "console": live.console,
+    "page": page.update,
     "long": live.long_run,
 }
 FIGURE = Path(__file__).parents[1] / "docs" / "performance.png"

@@ -2,6 +2,8 @@
 
 import json
 import shutil
+import subprocess
+import sys
 import time
 
 import numpy as np
@@ -17,46 +19,88 @@ from tests.servers import Server
 LATENCY_VOLUMES = 500
 LONG_RUN_TR_S = 0.03
 PAUSE_S = 0.04  # between volumes, as a scanner leaves; caches go cold meanwhile
+CONSOLE_VOLUMES, CONSOLE_PAUSE_S = 200, 0.2
 
 
-def connect(server, volumes, affine, shm=False):
-    shape, dtype = volumes.shape[:3], volumes.dtype
-    return rtreg.Client(server.endpoint, shape=shape, affine=affine, tr_s=1, dtype=dtype, shm=shm)
+def connect(server, volumes, affine, **options):
+    options |= {"shape": volumes.shape[:3], "dtype": volumes.dtype, "affine": affine}
+    return rtreg.Client(server.endpoint, tr_s=1, **options)
 
 
-def latencies_ms(server, volumes, affine, shm):
-    """Each volume's time to a WebSocket client, and between them the same fit in this process."""
+def latencies_ms(server, client, volumes, affine, pause_s=PAUSE_S, count=LATENCY_VOLUMES):
+    """Each volume's time to a WebSocket client, and between them the same fit in this process.
+
+    Also when each was sent, by the clock that processes share.
+    """
     tracker = Tracker(Grid.checked(volumes.shape[:3], affine), Settings())
     tracker.use_reference(volumes[..., 0])
-    live, bare = [], []
-    with server.stream() as socket, connect(server, volumes, affine, shm) as client:
-        for index, source in enumerate(there_and_back(volumes, LATENCY_VOLUMES)):
+    live, bare, sent = [], [], []
+    with server.stream() as socket:
+        for index, source in enumerate(there_and_back(volumes, count)):
             client.send_volume(volumes[..., source])
             # Over TCP the bytes have only been handed to ZeroMQ by now, so sending counts too.
-            began = time.perf_counter()
+            sent.append(time.time())
             record = json.loads(socket.recv(timeout=30))
-            live.append(time.perf_counter() - began)
+            live.append(time.time() - sent[-1])
             assert (record["index"], record["status"]) == (index, "ok")
-            time.sleep(PAUSE_S / 2)
+            time.sleep(pause_s / 2)
             began = time.perf_counter()
             tracker.measure(index, volumes[..., source])
             bare.append(time.perf_counter() - began)
-            time.sleep(PAUSE_S / 2)
-    return 1000 * np.array(live), 1000 * np.array(bare)
+            time.sleep(pause_s / 2)
+    return 1000 * np.array(live), 1000 * np.array(bare), 1000 * np.array(sent)
 
 
 def latency(folder, results):
     rows = []
     for size in SIZES:
         for route, shm in (("TCP", False), ("shared memory", True)):
-            with Server(folder / "latency") as server:
-                live, bare = latencies_ms(server, *timing_run(size), shm)
+            run = timing_run(size)
+            with Server(folder / "latency") as server, connect(server, *run, shm=shm) as client:
+                live, bare, _ = latencies_ms(server, client, *run)
             shutil.rmtree(folder / "latency")
             figures = np.median(bare), np.median(live), np.percentile(live, 99)
             first = ", ".join(f"{ms:.0f}" for ms in live[:3])
             rows.append([size, route, *(f"{ms:.1f}" for ms in figures), first])
     head = ["Size", "Route", "Bare fit", "Median", "99th percentile", "First three"]
     yield "From sender to WebSocket client: ms", head, rows
+
+
+def console(folder, results):
+    """The latency with every measure on and 20 dashboards, beside that with none."""
+    rows = []
+    for size in SIZES:
+        run = timing_run(size)
+        how = *run, CONSOLE_PAUSE_S, CONSOLE_VOLUMES
+        with Server(folder / "console") as server, connect(server, *run) as client:
+            plain = latencies_ms(server, client, *how)[0]
+        shutil.rmtree(folder / "console")
+        first = run[0][..., 0]
+        regions = 1 + np.arange(first.size).reshape(first.shape) * 100 // first.size
+        plan = {"blocks_s": (20, 20), "labels": regions * (first > first.mean())}
+        with (
+            Server(folder / "console", "--breathing-bpm", "12-18") as server,
+            connect(server, *run, **plan) as client,
+        ):
+            command = [sys.executable, "-m", "benchmarks.browsers", str(server.port), client.run_id]
+            with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as load:
+                load.stdout.readline()
+                loaded, _, sent = latencies_ms(server, client, *how)
+                time.sleep(0.5)
+                shown = 1000 * np.array(json.loads(load.communicate()[0])) - sent
+        shutil.rmtree(folder / "console")
+        medians = np.median(plain), np.median(loaded)
+        rows.append(
+            [
+                size,
+                f"{medians[0]:.1f}, {np.percentile(plain, 99):.1f}",
+                f"{medians[1]:.1f}, {np.percentile(loaded, 99):.1f}",
+                f"{medians[1] / medians[0]:.2f}",
+                f"{np.median(shown):.0f}, {np.percentile(shown, 99):.0f}",
+            ]
+        )
+    head = ["Size", "Alone", "With all on", "Ratio of medians", "To the last dashboard"]
+    yield "Under load: median and 99th percentile, ms", head, rows
 
 
 def long_run(folder, results):

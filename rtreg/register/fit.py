@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from rtreg.geometry.grid import Floats
 
-# docs/methods.md gives the measurements that these two limits rest on.
+# docs/performance.md gives the measurements that these two limits rest on.
 MIN_QUALITY = 0.8
 MIN_OVERLAP = 0.4
 
