@@ -89,7 +89,7 @@ def replay(
     with closing(open_series(source, series_number, accept_moco, par_type)) as series:
         tr_s, slice_times_s = timing(series, tr_s)
         if tr_s is None:
-            raise InputError(f"{source} states no TR that can be in seconds; give --tr-s")
+            raise InputError(f"{series.name} states no TR that can be in seconds; give --tr-s")
         design = measuring.read_design(events, trial_type, blocks_s)
         plan = plan_for(series, reference, weights, dummy_volumes, design, labels)
         grid, count, name = series.grid, series.count, series.name[:200] if name is None else name

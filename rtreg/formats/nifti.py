@@ -30,6 +30,7 @@ class NiftiReader:
     def __init__(self, path: Path) -> None:
         self.path, self.name, self.echoes = path, path.name, 1
         self.slice_times_s: list[float] | None = None
+        self.notices: list[str] = []
         image = _load(path)
         self.header = image.header
         shape = (*image.shape, 1, 1)[: max(3, image.ndim)]

@@ -19,6 +19,8 @@ class Series(Protocol):
     tr_s: float | None
     slice_times_s: list[float] | None
     echoes: int
+    notices: list[str]
+    """Sentences about what the reader had to assume."""
     header: Any
     """A NIfTI header for the aligned run."""
 
