@@ -41,7 +41,7 @@ _Vectors: TypeAlias = tuple[Vector, ...]
 
 _FAR = 1e9  # shifts are cut to this, so that they fit an integer
 _BYTES = 4 * LANES
-# Voxels in a plane. With 8 lanes, prefetching a volume that fits the cache costs more than it saves.
+# Voxels in a plane. With 8 lanes, prefetching what fits the cache costs more than it saves.
 _PREFETCH_FROM = 0 if LANES == 16 else 24_000
 _BLOCK = types.UniTuple(INT, 5)
 _SHEAR = (
