@@ -1,7 +1,7 @@
 // The page of one run, put together from its parts.
 
 import { createAlerts } from "./alerts.js";
-import { byId, fill, make, mark, reveal } from "./dom.js";
+import { byId, fill, make, mark, put, reveal } from "./dom.js";
 import { showFiles } from "./files.js";
 import { fixed } from "./format.js";
 import { showHeadline } from "./headline.js";
@@ -16,9 +16,12 @@ import { showVisit } from "./visit.js";
 
 function showRegions(labels, measures) {
   reveal(byId("regions"), labels.length);
-  const means = labels.map((label) => [`#${label}`, fixed(measures?.regions?.[label], 1)]);
-  fill(byId("region-means"), means, () =>
-    means.map(([label, mean]) => make("div", {}, make("dt", {}, label), make("dd", {}, mean))),
+  const list = byId("region-means");
+  fill(list, labels, () =>
+    labels.map((label) => make("div", {}, make("dt", {}, `#${label}`), make("dd"))),
+  );
+  labels.forEach((label, n) =>
+    put(list.children[n].lastChild, fixed(measures?.regions?.[label], 1)),
   );
 }
 
