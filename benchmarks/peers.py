@@ -7,8 +7,9 @@ from pathlib import Path
 
 import niimath
 import numpy as np
-from nibabel.orientations import io_orientation
-from scipy.spatial.transform import Rotation
+
+from rtreg.formats.afni_motion import from_afni
+from rtreg.geometry.grid import Grid
 
 # The binary itself, without the Python wrapper's start-up.
 NIIMATH = next(Path(niimath.__file__).parent.glob("bin/niimath*"))
@@ -37,17 +38,6 @@ def run_peer(peer, source, folder, threads=1):
 
 
 def to_world(rows, shape, affine):
-    """H from AFNI's numbers, which are a correction, about the grid's centre, without obliquity."""
-    snapped = np.eye(4)
-    snapped[:3] = np.c_[np.zeros((3, 3)), affine[:3, 3]]
-    for axis, (world, sign) in enumerate(io_orientation(affine)):
-        snapped[int(world), axis] = sign * np.linalg.norm(affine[:3, axis])
-    centre = (snapped @ [*(np.array(shape) - 1) / 2, 1])[:3]
-    tilt = affine @ np.linalg.inv(snapped)
-    matrices = []
-    for roll, pitch, yaw, superior, left, posterior in rows:
-        correction = np.eye(4)
-        turn = Rotation.from_euler("zxy", [roll, -pitch, -yaw], degrees=True).as_matrix()
-        correction[:3] = np.c_[turn, centre - turn @ centre + [-left, -posterior, superior]]
-        matrices.append(tilt @ np.linalg.inv(correction) @ np.linalg.inv(tilt))
-    return np.array(matrices)
+    """H for each row of AFNI's numbers."""
+    grid = Grid.checked(shape, affine)
+    return np.array([from_afni(row, grid) for row in rows])
