@@ -1,0 +1,106 @@
+"""Turns a data channel's bytes into runs: metadata, images, an end marker, and so on again."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from rtreg.errors import InputError, ServerError
+from rtreg.geometry.grid import Pixels
+from rtreg.ingest.afni.metadata import Metadata, read_metadata
+from rtreg.ingest.afni.start import slice_order, start_for
+from rtreg.ingest.connections import Link, Reader, refuse
+from rtreg.ingest.feed import Feed
+from rtreg.live.hub import Hub
+from rtreg.live.sources import Source
+
+_MAX_METADATA_BYTES = 2**15
+_MARKER = b"Et Earello Endorenna utulien!!"
+
+
+class _Volumes:
+    """One run's whole volumes. Each is the bytes of its channels, with the slices in place."""
+
+    def __init__(self, reader: Reader, found: Metadata) -> None:
+        self._reader, self._found = reader, found
+        self.count = 0
+        self.unfinished = False
+        """Some images of a further volume have come."""
+        self.marked = False
+
+    def __iter__(self) -> Iterator[list[bytes]]:
+        found, size = self._found, self._found.image_bytes
+        per_channel = found.shape[2] if found.by_slice else 1
+        arrival = np.argsort(slice_order(per_channel, found.z_order == "alt"))
+        images: list[bytes] = []
+        while not self._reader.at_end():
+            self.unfinished = True
+            image = self._reader.exactly(size, size, "an image")
+            if image.startswith(_MARKER):
+                self.marked, self.unfinished = True, bool(images)
+                return
+            images.append(image)
+            if len(images) == per_channel * found.channels:
+                self.count, self.unfinished = self.count + 1, False
+                yield [
+                    b"".join(images[place * found.channels + channel] for place in arrival)
+                    for channel in range(found.channels)
+                ]
+                images = []
+
+    @property
+    def complete(self) -> bool:
+        """A sender may end its last run by hanging up, which only shows if it comes too soon."""
+        return self.marked or not (self.unfinished or self.count < (self._found.volumes or 0))
+
+
+def take_runs(reader: Reader, hub: Hub, source: Source, link: Link) -> None:
+    """Until the channel closes."""
+    first_oblique = None
+    while not reader.at_end():
+        found = read_metadata(reader.text(_MAX_METADATA_BYTES, "its metadata"))
+        volumes = _Volumes(reader, found)
+        try:
+            _take_run(volumes, found, first_oblique, hub, source, link)
+        except (InputError, ServerError) as error:
+            refuse(source, f"a run from {link.peer}", error)
+            for _ in volumes:  # Dimon never connects twice, so stay for its next run
+                pass
+        first_oblique = first_oblique or (found if found.oblique else None)
+
+
+def _take_run(
+    volumes: _Volumes,
+    found: Metadata,
+    first_oblique: Metadata | None,
+    hub: Hub,
+    source: Source,
+    link: Link,
+) -> None:
+    start = start_for(found, f"AFNI {link.peer}", first_oblique)
+    feed, interrupted = None, True
+    try:
+        link.scanning = True
+        for index, channels in enumerate(volumes):
+            if feed is None:
+                feed = Feed(hub, start)
+                source.saw(f"A run from {link.peer} began.")
+            for number, data in enumerate(channels, 1):
+                pixels = _pixels(data, found).astype(start.dtype, copy=False)
+                if number == 1:
+                    feed.send(index, pixels)
+                else:
+                    feed.send_echo(index, number, pixels)
+        interrupted = not volumes.complete
+    finally:
+        link.scanning = False
+        if volumes.unfinished:
+            source.skipped("a run's last volume", "the run ended before all of it had come")
+        if feed:
+            feed.end(interrupted=interrupted)
+            how = "broke off" if interrupted else "ended"
+            count = f"{volumes.count} volume{'s' * (volumes.count != 1)}"
+            source.saw(f"A run from {link.peer} {how} after {count}.")
+
+
+def _pixels(data: bytes, found: Metadata) -> Pixels:
+    return np.frombuffer(data, found.dtype).reshape(found.shape, order="F")

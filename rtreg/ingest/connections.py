@@ -1,0 +1,197 @@
+"""Accepts senders over TCP, and reads from them, for the protocols that are a stream of bytes."""
+
+import io
+import logging
+import select
+import socket
+import threading
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from rtreg.errors import InputError
+from rtreg.live.sources import Source
+
+MAX_SENDERS = 24
+TICK_S = 0.1  # how long a thread waits before it looks whether it should stop
+
+Receive = Callable[[memoryview], int | None]
+"""Fills some of a buffer. Returns the count, 0 at the end, or None after a tick of silence."""
+
+log = logging.getLogger(__name__)
+
+
+class DroppedError(ConnectionError):
+    """The server is stopping, or has given this sender's place to another."""
+
+
+@dataclass(eq=False)
+class Link:
+    """One sender, and the thread that serves it."""
+
+    peer: str
+    dropped: threading.Event = field(default_factory=threading.Event)
+    heard: float = field(default_factory=time.monotonic)
+    scanning: bool = False
+
+    def pause(self, seconds: float = 0.0) -> None:
+        """Wait, and raise DroppedError if the thread should stop."""
+        if self.dropped.wait(seconds):
+            raise DroppedError
+
+
+class Acceptor:
+    """Calls `serve` on a thread of its own for each connection, then closes that.
+
+    Scanners are silent for hours, so no sender is timed out. When there are too many, the one that
+    has been silent longest makes room, and one in the middle of a scan goes last.
+    """
+
+    def __init__(
+        self,
+        listeners: list[socket.socket],
+        source: Source,
+        serve: Callable[[socket.socket, Link], None],
+    ) -> None:
+        self._listeners, self._source, self._serve = listeners, source, serve
+        self._links: dict[Link, threading.Thread] = {}
+        self._stopping = False
+        for listener in listeners:
+            listener.setblocking(False)
+        self._thread = threading.Thread(target=self._accept, name="rtreg-accept")
+        self._thread.start()
+
+    @property
+    def alive(self) -> bool:
+        return self._thread.is_alive()
+
+    def close(self) -> None:
+        self._stopping = True
+        self._thread.join()
+        for listener in self._listeners:
+            listener.close()
+        for link in self._links:
+            link.dropped.set()
+        for thread in self._links.values():
+            thread.join()
+
+    def _accept(self) -> None:
+        while not self._stopping:
+            for listener in select.select(self._listeners, [], [], TICK_S)[0]:
+                try:
+                    connection, (peer, *_) = listener.accept()
+                except OSError:  # the sender has left already, or descriptors have run out
+                    time.sleep(TICK_S)
+                    continue
+                self._make_room()
+                link = Link(peer)
+                self._links[link] = threading.Thread(
+                    target=self._attend, args=(connection, link), name=f"rtreg-sender-{peer}"
+                )
+                self._links[link].start()
+
+    def _make_room(self) -> None:
+        self._links = {link: thread for link, thread in self._links.items() if thread.is_alive()}
+        staying = [link for link in self._links if not link.dropped.is_set()]
+        if len(staying) >= MAX_SENDERS:
+            idlest = min(staying, key=lambda link: (link.scanning, link.heard))
+            idlest.dropped.set()
+            reason = f"it had been silent longest of {MAX_SENDERS}, and made room for another"
+            self._source.skipped(f"a connection from {idlest.peer}", reason)
+
+    def _attend(self, connection: socket.socket, link: Link) -> None:
+        with connection:
+            try:
+                self._serve(connection, link)
+            except DroppedError:
+                pass
+            except InputError as error:
+                refuse(self._source, f"a connection from {link.peer}", error)
+            except (EOFError, OSError):
+                self._source.saw(f"The connection from {link.peer} broke off.")
+            except Exception:
+                log.exception("failed on a connection from %s", link.peer)
+                self._source.problem(f"The server failed on {link.peer}'s data; see its log.")
+
+
+class Reader:
+    """Reads whole pieces, however the bytes were cut on their way."""
+
+    def __init__(
+        self, receive: Receive, link: Link, on_silence: Callable[[float], None] = lambda _: None
+    ) -> None:
+        """`on_silence` is told, each tick, for how many seconds nothing has come."""
+        self._stream = io.BufferedReader(_Raw(receive, link, on_silence), 2**16)
+
+    def at_end(self) -> bool:
+        """Waits for the next byte, or the end."""
+        return not self._stream.peek(1)
+
+    def exactly(self, count: int, limit: int, what: str) -> bytes:
+        """Raises EOFError if the stream ends first."""
+        if count > limit:
+            raise InputError(f"{what} is said to have {count} bytes; send at most {limit}")
+        if len(data := self._stream.read(count)) < count:
+            raise EOFError
+        return data
+
+    def text(self, limit: int, what: str) -> str:
+        """Up to a NUL, which is taken too. Raises EOFError if the stream ends first."""
+        data = b""
+        while not data.endswith(b"\0"):
+            if not (ahead := self._stream.peek(1)):
+                raise EOFError
+            data += self._stream.read(ahead.find(b"\0") + 1 or len(ahead))
+            if len(data) > limit:
+                raise InputError(f"{what} has no NUL in its first {limit} bytes; end it with one")
+        return data[:-1].decode(errors="replace")
+
+
+class _Raw(io.RawIOBase):
+    def __init__(self, receive: Receive, link: Link, on_silence: Callable[[float], None]) -> None:
+        self._receive, self._link, self._on_silence = receive, link, on_silence
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any, /) -> int:
+        while True:
+            self._link.pause()
+            if (count := self._receive(buffer)) is not None:
+                self._link.heard = time.monotonic()
+                return count
+            self._on_silence(time.monotonic() - self._link.heard)
+
+
+def receiving(connection: socket.socket) -> Receive:
+    """It leaves the socket with a time-out of one tick."""
+    connection.settimeout(TICK_S)
+    connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+    # A pulled cable sends no goodbye. Not every system has these options.
+    for name, value in (("TCP_KEEPIDLE", 10), ("TCP_KEEPINTVL", 5), ("TCP_KEEPCNT", 6)):
+        if option := getattr(socket, name, None):
+            connection.setsockopt(socket.IPPROTO_TCP, option, value)
+
+    def receive(buffer: memoryview) -> int | None:
+        try:
+            return connection.recv_into(buffer)
+        except TimeoutError as error:
+            if error.errno:  # the kernel has given the peer up, which is not our tick
+                raise
+            return None
+
+    return receive
+
+
+def refuse(source: Source, what: str, error: Exception) -> str:
+    """Show a problem that also stays on the list once the next run has cleared it."""
+    sentence = f"Refused {what}: {error}."
+    source.skipped(what, str(error))
+    source.problem(sentence)
+    return sentence
+
+
+def address_of(scheme: str, listener: socket.socket) -> str:
+    host, port = listener.getsockname()[:2]
+    return f"{scheme}://[{host}]:{port}" if ":" in host else f"{scheme}://{host}:{port}"
