@@ -1,0 +1,1 @@
+"""MRD (ISMRMRD) image streams. docs/mrd.md describes what is taken."""

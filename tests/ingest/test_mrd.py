@@ -1,0 +1,251 @@
+import io
+import socket
+import struct
+import warnings
+
+import numpy as np
+import pytest
+
+from rtreg.ingest.mrd import outbox
+from rtreg.ingest.mrd.server import MrdIngest
+from tests.servers import eventually
+from tests.streams import (
+    LPS,
+    OBLIQUE,
+    assert_true_motion,
+    connect,
+    in_pieces,
+    oblique_series,
+    station_in,
+)
+
+with warnings.catch_warnings():  # importing it changes the filter
+    import ismrmrd
+    from ismrmrd.serialization import ConfigFile, ProtocolDeserializer, ProtocolSerializer
+
+CLOSE = b"\4\0"
+AXES = (LPS @ OBLIQUE)[:3, :3].T / [[4], [4], [5]]
+INTERLEAVED = [*range(1, 30, 2), *range(0, 30, 2)]
+
+
+@pytest.fixture
+def mrd(tmp_path, caplog):
+    with station_in(tmp_path) as station:
+        yield station.add(MrdIngest, "127.0.0.1", 0, 0.8)
+    assert "Traceback" not in caplog.text
+
+
+def header(slices=30, repetitions=5, tr_ms=1500):
+    limits = f"<slice><minimum>0</minimum><maximum>{slices - 1}</maximum></slice>"
+    limits += f"<repetition><minimum>0</minimum><maximum>{repetitions - 1}</maximum></repetition>"
+    return text(
+        3,
+        '<ismrmrdHeader xmlns="http://www.ismrm.org/ISMRMRD"><vendorExtension/>'
+        "<subjectInformation><patientName>Doe^Jane</patientName></subjectInformation>"
+        "<measurementInformation><protocolName>rest</protocolName></measurementInformation>"
+        f"<encoding><encodingLimits>{limits}</encodingLimits></encoding>"
+        f"<sequenceParameters><TR>{tr_ms}</TR></sequenceParameters></ismrmrdHeader>",
+    )
+
+
+def text(kind, content):
+    return struct.pack("<HI", kind, len(content) + 1) + content.encode() + b"\0"
+
+
+def serialized(*messages):
+    stream = io.BytesIO()
+    for message in messages:
+        ProtocolSerializer(stream).serialize(message)
+    return stream.getvalue()
+
+
+def image(t, k=None, pixels=None, meta=None, **fields):
+    """Slice k of volume t of the oblique head, or all of it."""
+    pixels = oblique_series()[..., t] if pixels is None else pixels
+    pixels, middle = (pixels, 14.5) if k is None else (pixels[:, :, k : k + 1], k)
+    made = ismrmrd.Image.from_array(np.ascontiguousarray(pixels.T), transpose=False)
+    usual = {
+        "field_of_view": (160, 176, 150 if k is None else 4),  # the slices have gaps
+        "position": tuple((LPS @ OBLIQUE @ [20, 22, middle, 1])[:3]),
+        **dict(zip(("read_dir", "phase_dir", "slice_dir"), map(tuple, AXES), strict=True)),
+        "repetition": t,
+        "image_type": 1,
+    }
+    for name, value in (usual | fields).items():
+        setattr(made, name, value)
+    made.meta = ismrmrd.Meta(meta or {})
+    return serialized(made)
+
+
+def slices(volumes=range(3), **options):
+    return [image(t, k, **options) for t in volumes for k in INTERLEAVED]
+
+
+def converse(mrd, *messages):
+    """All is sent before anything is read."""
+    with connect(mrd.port) as connection:
+        for piece in in_pieces(b"".join(messages)):
+            connection.sendall(piece)
+        connection.shutdown(socket.SHUT_WR)
+        with connection.makefile("rb") as stream:
+            answer = stream.read()
+    assert answer.endswith(CLOSE)
+    return answer[:-2]
+
+
+def complaints(answer):
+    messages = ProtocolDeserializer(io.BytesIO(answer + CLOSE)).deserialize()
+    return [message for message in messages if isinstance(message, str)]
+
+
+def assert_whole(mrd, volumes=3, state="finished"):
+    (run,) = mrd.ended()
+    assert run["state"] == state
+    np.testing.assert_allclose(run["affine"], OBLIQUE, atol=1e-4)
+    np.testing.assert_array_equal(mrd.image(run), oblique_series()[..., :volumes])
+    assert_true_motion(mrd.motion(run))
+    return run
+
+
+@pytest.mark.parametrize("by_slice", [True, False])
+def test_a_client_made_with_ismrmrd_streams_a_run_and_gets_it_back(mrd, caplog, by_slice):
+    caplog.set_level("INFO")
+    meta = {"IceMiniHead": "Doe^Jane"}
+    images = slices(range(5), meta=meta) if by_slice else [image(t, meta=meta) for t in range(5)]
+    opening = serialized(ConfigFile("os")) + header() + text(5, '{"parameters": {}}')
+    assert converse(mrd, opening, *images, CLOSE) == b"".join(images)
+    run = assert_whole(mrd, 5)
+    assert (run["tr_s"], run["name"], run["planned_volumes"]) == (1.5, "rest", 5)
+    assert (run["scanner"], run["notices"]) == ("MRD 127.0.0.1", [])
+    assert "Doe" not in f"{run}{mrd.source}{caplog.text}"
+
+
+def test_the_directions_in_the_attributes_beat_those_in_the_header(mrd):
+    meta = {"ImageRowDir": [*map(str, AXES[0])], "ImageColumnDir": [*map(str, AXES[1])]}
+    images = slices(meta=meta, read_dir=tuple(-AXES[1]), phase_dir=tuple(AXES[0]))
+    converse(mrd, header(), *images, CLOSE)
+    assert_whole(mrd)
+
+
+@pytest.mark.parametrize("opening", [header(12), header(60), text(3, "not XML"), b""])
+@pytest.mark.parametrize("counters", [{}, {"repetition": 0}])
+def test_volumes_are_found_when_the_header_and_counters_are_no_help(mrd, opening, counters):
+    images = [image(t, k, **counters) for t in range(3) for k in range(30)]
+    assert complaints(converse(mrd, opening, *images, CLOSE)) == []
+    run = assert_whole(mrd)
+    assert run["tr_s"] == (1.5 if b"TR" in opening else 0.8)
+    assert run["notices"]
+
+
+def test_counters_may_wrap(mrd):
+    images = [image(t, repetition=(t + 65534) % 65536) for t in range(4)]
+    converse(mrd, header(tr_ms=50), *images, CLOSE)
+    assert assert_whole(mrd, 4)["tr_s"] == 0.8  # 50 ms is one shot of a 3D sequence
+
+
+def test_a_first_volume_is_registered_without_waiting_for_the_second(mrd):
+    with connect(mrd.port) as connection:
+        connection.sendall(header() + b"".join(slices([0])))
+        eventually(lambda: [run["volumes"] for run in mrd.hub.store.runs()] == [1])
+        mrd.stop(mrd.adapter)
+        with connection.makefile("rb") as stream:
+            answer = stream.read()
+    assert answer.endswith(CLOSE)
+    assert "no longer monitored" in complaints(answer[:-2])[0]
+    assert_whole(mrd, 1, "interrupted")
+
+
+def test_slices_may_be_repeated_overtaken_or_lost(mrd):
+    images = slices(range(5))
+    del images[-1], images[65]
+    images[29], images[30] = images[30], images[29]
+    images[3:3], images[100:100] = [images[3]], [images[40]]
+    assert converse(mrd, header(), *images, CLOSE) == b"".join(images)
+    (run,) = mrd.ended()
+    assert [record["status"] for record in mrd.motion(run)] == ["ok", "ok", "failed", "ok"]
+    np.testing.assert_array_equal(mrd.image(run)[..., 3], oblique_series()[..., 3])
+    mrd.skipped("last volume")
+
+
+def test_slices_that_follow_the_head_never_pass_for_a_still_one(mrd):
+    moved = [image(t, pixels=oblique_series()[..., 0], position=(0, 0, 9)) for t in (1, 2)]
+    (complaint,) = complaints(converse(mrd, header(), image(0), *moved, CLOSE))
+    assert complaint.startswith("ERROR    Refused images")
+    assert [record["status"] for record in mrd.motion(*mrd.ended())] == ["ok", "failed", "failed"]
+    mrd.problem("keep the slices in place")
+
+
+@pytest.mark.parametrize("series", [0, 7])
+def test_later_contrasts_are_echoes_and_phase_is_only_sent_back(mrd, series):
+    half, images = oblique_series() // 2, []
+    for t in range(3):
+        for k in range(30):
+            images += [image(t, k), image(t, k, -half[..., t], image_type=2)]
+            images.append(image(t, k, half[..., t], contrast=1, image_series_index=series))
+    assert converse(mrd, header(), *images, CLOSE) == b"".join(images)
+    np.testing.assert_array_equal(mrd.image(assert_whole(mrd), "raw-echo-2"), half[..., :3])
+    mrd.skipped("not magnitude")
+
+
+def test_each_series_is_a_run(mrd):
+    converse(mrd, header(), image(0), *(image(t, image_series_index=2) for t in range(2)), CLOSE)
+    runs = [(run["name"], run["volumes"]) for run in mrd.ended(2)]
+    assert runs == [("rest", 1), ("rest (series 2)", 2)]
+
+
+def test_other_pixels_are_converted(mrd):
+    head = oblique_series()[..., 0]
+    as_int32 = bytearray(image(0, pixels=head.astype("uint32")))
+    as_int32[4] = 4  # the package cannot make this type
+    scaled = image(0, pixels=head * 2 - 6, meta={"RescaleSlope": "0.5", "RescaleIntercept": "3"})
+    coils = image(0, pixels=np.stack([head * 0.6, head * 0.8], axis=-1))
+    for message in (bytes(as_int32), scaled, coils, image(0, pixels=head * 1j, image_type=5)):
+        assert converse(mrd, message, CLOSE) == message
+        np.testing.assert_allclose(np.abs(mrd.image(*mrd.ended())[..., 0]), head, rtol=1e-6)
+
+
+def test_every_other_message_is_passed_over_and_a_query_is_answered(mrd):
+    line = ismrmrd.Acquisition.from_array(np.ones((3, 7), "complex64"), np.ones((7, 2), "float32"))
+    others = serialized(line, ismrmrd.Waveform.from_array(np.ones((2, 9), "uint32")), np.eye(3))
+    query = struct.pack("<HQQQ", 6, 0, 77, 4) + b"info"
+    answer = converse(mrd, text(2, "<config/>"), query, header(), others, image(0), CLOSE)
+    assert answer == struct.pack("<HQQ", 7, 77, 0) + image(0)
+    assert_whole(mrd, 1)
+    assert "send reconstructed images" in complaints(converse(mrd, others, CLOSE))[0]
+
+
+def test_what_cannot_be_used_is_told_to_the_client_before_the_close(mrd):
+    huge = image(0)[:18] + b"\xff" * 6 + image(0)[24:]
+    for stream, words in [
+        (b"\x09\x09" + bytes(100_000), "id 2313"),
+        (struct.pack("<HI", 3, 2**32 - 1), "at most"),
+        (huge, "at most"),
+        (image(0, read_dir=(0, 0, 0)) + CLOSE, "where it lies"),
+        (image(0, meta={"ImageRowDir": "left"}) + CLOSE, "ImageRowDir"),
+        (image(0, 5) + image(1, 5) + CLOSE, "one slice"),
+        (image(0, 5) + image(0, 6) + CLOSE, "too thin"),
+        (image(0, 5) + image(0, 6) + image(0, 9) + CLOSE, "evenly"),
+        (image(0, image_type=2) + CLOSE, "no magnitude"),
+    ]:
+        (complaint,) = complaints(converse(mrd, header(), stream))
+        assert words in complaint
+        mrd.problem(words)
+    assert converse(mrd, header(), CLOSE) == converse(mrd, CLOSE) == b""
+    assert mrd.hub.store.runs() == []
+
+
+def test_an_end_without_a_close_interrupts_the_run(mrd):
+    converse(mrd, header(), image(0), image(1), image(2)[:-9])
+    assert_whole(mrd, 2, "interrupted")
+
+
+def test_reading_goes_on_while_the_client_reads_nothing(mrd, monkeypatch):
+    ballast = image(0, pixels=np.zeros((256, 256, 32), "float32"), image_type=2)
+    stream = [header(), image(0), *[ballast] * 5, image(1)]
+    assert converse(mrd, *stream, CLOSE) == b"".join(stream[1:])
+    assert_whole(mrd, 2)
+
+    monkeypatch.setattr(outbox, "MAX_WAITING_BYTES", 2**20)
+    monkeypatch.setattr(outbox, "PATIENCE_S", 1.0)
+    assert "make it read while it sends" in complaints(converse(mrd, *stream, CLOSE))[0]
+    assert_whole(mrd, 2)
