@@ -54,10 +54,14 @@ def _sample(pixels: Pixels) -> Floats | None:
 
 
 def _drop(before: Floats, after: Floats) -> float:
-    """The share of brightness lost in the typical slice, whatever amount of head it holds."""
+    """The share of brightness lost, whatever amount of head is in view.
+
+    A dark slice dims the whole, and a move through the slices dims the typical one, so both must.
+    """
     sums = np.array([before.sum(axis=0), after.sum(axis=0)])
     used = (sums > 0.3 * sums.max(axis=1, keepdims=True)).all(axis=0)
     if not used.any() or np.corrcoef(before.ravel(), after.ravel())[0, 1] < _ALIKE:
         return 0.0
-    levels = np.array([(each**2).sum(axis=0) for each in (before, after)])[:, used] / sums[:, used]
-    return 1 - float(np.median(levels[1] / levels[0]))
+    squares = np.array([(each**2).sum(axis=0) for each in (before, after)])
+    slices, whole = squares[:, used] / sums[:, used], squares.sum(axis=1) / sums.sum(axis=1)
+    return 1 - max(float(np.median(slices[1] / slices[0])), float(whole[1] / whole[0]))

@@ -61,6 +61,11 @@ def test_volumes_before_the_steady_state_are_found(bright):
     assert found.run["summary"]["usable"][0]["percent"] == 100
 
 
+def test_a_move_just_after_settling_does_not_prolong_it():
+    motions = align(series() * np.float32([1.3, 1.1, 1, 1, 1]), AFFINE)[1]
+    assert [motion.status for motion in motions] == ["unsteady"] * 2 + ["ok"] * 3
+
+
 def test_a_declaration_or_a_chosen_reference_is_obeyed():
     volumes, affine = scanned(motion="still", volumes=5, bright_volumes=1)
 
