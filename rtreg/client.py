@@ -1,25 +1,23 @@
 """The sender. It imports without numba."""
 
-import time
+import logging
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from types import TracebackType
 from typing import Any, Self
 
-import msgpack
 import numpy as np
-import zmq
 from numpy.typing import ArrayLike, DTypeLike
 
 from rtreg.errors import InputError, ServerError
 from rtreg.geometry.grid import Grid, Pixels, as_pixels
-from rtreg.ingest.ring import attach
-from rtreg.ingest.wire import DEFAULT_ENDPOINT, DTYPES, VERSION
+from rtreg.ingest.dealer import Dealer
+from rtreg.ingest.wire import DEFAULT_ENDPOINT, DTYPES
 from rtreg.quality.measures import Measures, measures_from
 from rtreg.quality.motion import Motion, from_fields
 
-_CONNECT_S = 5.0
+log = logging.getLogger(__name__)
 
 
 class Client:
@@ -27,6 +25,9 @@ class Client:
 
     Sending returns at once while the server keeps up, and waits when it does not. So an error
     about one volume may be raised by a later call, at the latest by `close`.
+
+    If the server goes away, a call waits for it to come back, and sends again what was not yet
+    safe. If its disk fails, the run goes on, and `close` raises ServerError.
 
     Args:
         endpoint: The server's `--ingest` address.
@@ -48,7 +49,7 @@ class Client:
         labels: Whole numbers [i, j, k], of regions whose means `measures` gives.
         shm: Pass pixels through shared memory; for a server on this machine, run by this user.
         aligned: Have each aligned volume sent back, to be fetched with `aligned`.
-        timeout_s: The longest wait for an answer.
+        timeout_s: The longest wait for an answer, or for a lost server.
     """
 
     def __init__(
@@ -101,29 +102,21 @@ class Client:
         images = {key: image for key, image in given.items() if image is not None}
         frames = [_real_image(image, f"the {key}", grid.shape) for key, image in images.items()]
 
-        self._endpoint, self._timeout_s = endpoint, timeout_s
-        self._seq = self._volumes = 0
-        self._unanswered: dict[int, int | None] = {}  # by seq, the slot that each holds
+        self._volumes = 0
+        self._not_stored: list[str] = []
         self._motions: dict[int, Motion] = {}
         self._measures: dict[int, Measures] = {}
         self._aligned: dict[int, Pixels] | None = {} if aligned else None
         self._fetched: set[int] = set()
-        self._terms: dict[str, Any] = {}
-        self._ring: memoryview | None = None
-        self._socket = _connect(endpoint)
-        try:
-            self._request(start | {"images": [*images]}, frames)
-            self._wait(lambda: bool(self._terms), "the start of the run")
-            if shm:
-                self._attach()
-        except BaseException:
-            self._abort()
-            raise
+        start["images"] = [*images]
+        self._dealer = Dealer(
+            endpoint, start, frames, timeout_s, self._hear, self._measures.__len__
+        )
 
     @property
     def run_id(self) -> str:
         """The run's id in the server's API."""
-        return str(self._terms["run"])
+        return self._dealer.run_id
 
     def send_volume(self, volume: ArrayLike, index: int | None = None) -> int:
         """Send a volume [i, j, k]. Returns its index: by default, the next one."""
@@ -144,13 +137,13 @@ class Client:
         A first volume's may change to "unsteady" once later ones show that the signal is settling.
         """
         self._require_sent(index)
-        self._wait(lambda: index in self._motions, f"the motion of volume {index}")
+        self._dealer.wait(lambda: index in self._motions, f"the motion of volume {index}")
         return self._motions[index]
 
     def measures(self, index: int) -> Measures:
         """Wait for a volume's other measures, which follow its motion."""
         self._require_sent(index)
-        self._wait(lambda: index in self._measures, f"the measures of volume {index}")
+        self._dealer.wait(lambda: index in self._measures, f"the measures of volume {index}")
         return self._measures[index]
 
     def aligned(self, index: int) -> Pixels:
@@ -164,7 +157,7 @@ class Client:
         if (motion := self.motion(index)).matrix is None:
             waiting.pop(index, None)
             raise InputError(f"volume {index} was not aligned: {motion.reason}; check its status")
-        self._wait(lambda: index in waiting, f"aligned volume {index}")
+        self._dealer.wait(lambda: index in waiting, f"aligned volume {index}")
         self._fetched.add(index)
         return waiting.pop(index)
 
@@ -173,14 +166,12 @@ class Client:
 
         If the scanner made more `volumes` than were sent, the others are recorded as failed.
         """
-        if self._socket.closed:
+        if self._dealer.closed:
             return
         self._volumes = max(self._volumes, int(volumes))
-        try:
-            self._request({"type": "end", "run": self.run_id, "volumes": self._volumes})
-            self._wait(lambda: not self._unanswered, "the end of the run")
-        finally:
-            self._release()
+        self._dealer.end(self._volumes)
+        if self._not_stored:
+            raise ServerError(f"{len(self._not_stored)} messages failed: {self._not_stored[0]}")
 
     def __enter__(self) -> Self:
         return self
@@ -191,17 +182,7 @@ class Client:
         if kind is None:
             self.close()
         else:
-            self._abort()
-
-    def _attach(self) -> None:
-        ring = self._terms["shm"]
-        try:
-            self._ring = attach(ring["name"], ring["slots"] * ring["slot_bytes"])
-        except (OSError, ImportError) as error:
-            raise InputError(
-                f"cannot open the server's shared memory ({error}); "
-                "run on its machine as its user, or send over TCP"
-            ) from None
+            self._dealer.abort()
 
     def _require_sent(self, index: int) -> None:
         if not 0 <= index < self._volumes:
@@ -217,65 +198,20 @@ class Client:
                 f"the pixels are {pixels.dtype.name}, but the run is {self._dtype.name}; "
                 "convert them, or give the Client that dtype"
             )
-        self._require_open()
-        while self._socket.poll(0):
-            self._receive()
-        self._wait(lambda: len(self._unanswered) < self._terms["window"], "room to send")
-        header |= {"run": self.run_id, "index": index}
-        if self._ring is None:
-            self._request(header, [pixels.astype(self._dtype, order="F", subok=False).T.data])
-        else:
-            ring = self._terms["shm"]
-            slot = min(set(range(ring["slots"])).difference(self._unanswered.values()))
-            offset = slot * ring["slot_bytes"]
-            np.ndarray(pixels.shape, self._dtype, self._ring, offset, order="F")[...] = pixels
-            self._request(header | {"slot": slot})
+        self._dealer.send(header | {"index": index}, pixels, self._dtype)
         self._volumes = max(self._volumes, index + 1)
 
-    def _request(self, header: dict[str, Any], frames: Sequence[Any] = ()) -> None:
-        packed = msgpack.packb({"version": VERSION, "seq": self._seq, **header})
-        self._require_server()
-        self._socket.send_multipart([packed, *frames], copy=False)
-        self._unanswered[self._seq] = header.get("slot")
-        self._seq += 1
-
-    def _require_open(self) -> None:
-        if self._socket.closed:
-            raise InputError("the run is closed; make a new Client for a new run")
-
-    def _require_server(self) -> None:
-        """The socket can be written to only while it is connected."""
-        if not self._socket.poll(int(1000 * min(_CONNECT_S, self._timeout_s)), zmq.POLLOUT):
-            raise ServerError(f"no server is at {self._endpoint}; check that `rtreg serve` is up")
-
-    def _wait(self, arrived: Callable[[], bool], what: str) -> None:
-        deadline = time.monotonic() + self._timeout_s
-        while not arrived():
-            self._require_open()
-            if self._socket.poll(100):
-                if self._receive() != "ping":
-                    deadline = time.monotonic() + self._timeout_s
-                continue
-            self._require_server()
-            if time.monotonic() > deadline:
-                raise ServerError(
-                    f"waited {self._timeout_s:g} s for {what} from {self._endpoint}; "
-                    "check the server's log"
-                )
-
-    def _receive(self) -> str:
-        header, *frames = self._socket.recv_multipart(copy=False)
-        reply = msgpack.unpackb(header.buffer)
-        kind = str(reply["type"])
-        if kind in ("ack", "error"):
-            self._unanswered.pop(reply["seq"], None)
-        if kind == "error":
-            blame = ServerError if reply["code"] in ("server", "unknown_run") else InputError
-            raise blame(reply["message"])
-        if kind == "ack":
-            self._terms = self._terms or reply
-            if "warning" in reply:
-                warnings.warn(reply["warning"], RuntimeWarning, stacklevel=2)
+    def _hear(self, reply: dict[str, Any], frames: list[Any]) -> None:
+        kind = reply["type"]
+        if kind == "error" and reply["code"] == "not_stored":
+            # The operator still sees the motion, so the run must go on.
+            self._not_stored.append(reply["message"])
+            if len(self._not_stored) == 1:
+                log.error("%s", reply["message"])
+        elif kind == "error":
+            raise (ServerError if reply["code"] == "server" else InputError)(reply["message"])
+        elif kind == "ack" and "warning" in reply:
+            warnings.warn(reply["warning"], RuntimeWarning, stacklevel=2)
         elif kind in ("motion", "revised"):
             self._motions[reply["index"]] = from_fields(reply)
         elif kind == "measures":
@@ -283,19 +219,6 @@ class Client:
         elif kind == "aligned" and self._aligned is not None:
             pixels = np.frombuffer(frames[0].buffer, np.dtype(reply["dtype"]).newbyteorder("<"))
             self._aligned[reply["index"]] = pixels.reshape(self._shape, order="F").copy(order="F")
-        return kind
-
-    def _abort(self) -> None:
-        """Tell the server that the run broke off, without waiting for more than a moment."""
-        if self._terms and not self._socket.closed:
-            end = {"version": VERSION, "seq": self._seq, "type": "end", "aborted": True}
-            with suppress(zmq.Again):
-                self._socket.send(msgpack.packb(end | {"run": self.run_id}), zmq.DONTWAIT)
-        self._release()
-
-    def _release(self) -> None:
-        self._ring = None
-        self._socket.context.destroy(linger=1000)
 
 
 def _wire_dtype(dtype: DTypeLike) -> np.dtype[Any]:
@@ -310,16 +233,3 @@ def _wire_dtype(dtype: DTypeLike) -> np.dtype[Any]:
 def _real_image(image: ArrayLike, name: str, shape: tuple[int, ...]) -> bytes:
     pixels = as_pixels(image, name, shape)
     return (np.abs(pixels) if np.iscomplexobj(pixels) else pixels).astype("<f4").tobytes(order="F")
-
-
-def _connect(endpoint: str) -> "zmq.Socket[bytes]":
-    dealer = zmq.Context().socket(zmq.DEALER)
-    dealer.immediate = True
-    dealer.linger = 1000
-    dealer.ipv6 = "[" in endpoint
-    try:
-        dealer.connect(endpoint)
-    except zmq.ZMQError:
-        dealer.context.destroy()
-        raise InputError(f"{endpoint!r} is not an endpoint; give tcp://ADDRESS:PORT") from None
-    return dealer

@@ -7,3 +7,15 @@ class InputError(ValueError):
 
 class ServerError(ConnectionError):
     """The server did not answer, or could not take what it was sent."""
+
+
+class NotStoredError(ServerError):
+    """The server registered what it was sent, but its disk did not take it."""
+
+    code = "not_stored"
+
+
+class BusyError(ServerError):
+    """The server cannot take this just now, and it is worth sending again."""
+
+    code = "busy"

@@ -70,7 +70,7 @@ def run_server(
 
         hub = parts.enter_context(closing(Hub(store, setup)))
         endpoint = router.getsockopt_string(zmq.LAST_ENDPOINT)
-        running: list[Adapter] = [parts.enter_context(closing(NativeIngest(router, hub)))]
+        running: list[Adapter] = [hub, parts.enter_context(closing(NativeIngest(router, hub)))]
         running += (parts.enter_context(closing(adapter)) for adapter in adapters(hub))
         config = uvicorn.Config(
             create_app(hub, endpoint, lambda: all(a.alive for a in running), is_loopback(host)),

@@ -46,9 +46,9 @@ class Server:
         self.port, self.endpoint = 0, "tcp://127.0.0.1:0"
         self.start()
 
-    def start(self):
+    def start(self, *flags):
         """Start, or start again on the same ports."""
-        command = [*self._command, "--port", str(self.port), "--ingest", self.endpoint]
+        command = [*self._command, *flags, "--port", str(self.port), "--ingest", self.endpoint]
         self.process = subprocess.Popen(
             command, stdout=subprocess.PIPE, stderr=self._log, text=True, **self._options
         )

@@ -32,6 +32,12 @@ def serve(
             help="Permit addresses other than loopback, with no password or encryption.",
         ),
     ] = False,
+    motion_only: Annotated[
+        bool, typer.Option("--motion-only", help="Delete a run's images once it is over.")
+    ] = False,
+    keep_days: Annotated[
+        float | None, typer.Option(metavar="N", min=0, max=36500, help="Delete older runs.")
+    ] = None,
     method: Method = Settings.method,
     interp: Interp = Settings.interp,
     clip: Clip = Settings.clip,
@@ -102,6 +108,8 @@ def serve(
         dummy_volumes,
         measuring.read_design(events, trial_type, blocks_s),
         measuring.read_labels(labels),
+        motion_only,
+        keep_days,
     )
     run_server(
         data_dir,

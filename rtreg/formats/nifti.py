@@ -1,7 +1,9 @@
 """NIfTI-1 and NIfTI-2, read and written a volume at a time."""
 
+import io
 import logging
 import math
+import os
 import zlib
 from contextlib import closing
 from pathlib import Path
@@ -14,6 +16,7 @@ from nibabel.openers import ImageOpener
 from nibabel.spatialimages import HeaderDataError
 
 from rtreg.errors import InputError
+from rtreg.formats.disk import write_at
 from rtreg.geometry.grid import Grid, Pixels
 
 _MILLIMETRES = {1: 1000.0, 3: 0.001}  # by the code of the unit: metres and microns
@@ -140,7 +143,10 @@ def write_image(path: Path, pixels: Pixels, grid: Grid) -> None:
 
 
 class NiftiWriter:
-    """An uncompressed series that grows as it is written, in any order, and is always readable."""
+    """An uncompressed series that grows as it is written, in any order, and is always readable.
+
+    A file that an earlier writer of the same kind left is carried on.
+    """
 
     def __init__(self, path: Path, like: Any, grid: Grid, dtype: np.dtype[Any]) -> None:
         kind = nib.Nifti2Header if isinstance(like, nib.Nifti2Header) else nib.Nifti1Header
@@ -153,15 +159,19 @@ class NiftiWriter:
         self._shape, self._dtype = grid.shape, dtype
         self._slice_bytes = grid.shape[0] * grid.shape[1] * dtype.itemsize
         self._count = 0
-        self._file = path.open("x+b")
-        self._describe(0)
+        self._file = io.FileIO(os.open(path, os.O_RDWR | os.O_CREAT, 0o666), "r+")
+        try:
+            size = max(os.fstat(self._file.fileno()).st_size - self._offset, 0)
+            self._describe(size // (self._slice_bytes * grid.shape[2]))
+        except OSError:
+            self._file.close()
+            raise
 
     def write(self, index: int, pixels: Pixels, first_slice: int = 0) -> None:
         """Write a volume, or some of its slices. What is never written reads as zeros."""
         self.extend(index + 1)
-        self._file.seek(self._position(index, first_slice))
-        self._file.write(np.ascontiguousarray(pixels.T, dtype=self._dtype).data)
-        self._file.flush()
+        data = np.ascontiguousarray(pixels.T, dtype=self._dtype).view(np.uint8).data
+        write_at(self._file, self._position(index, first_slice), data)
 
     def read(self, index: int) -> Pixels:
         self._file.seek(self._position(index))
@@ -172,15 +182,16 @@ class NiftiWriter:
         if count > self._count:
             self._describe(count)
 
+    def sync(self) -> None:
+        os.fsync(self._file.fileno())
+
     def close(self) -> None:
         self._file.close()
 
     def _describe(self, count: int) -> None:
         self._file.truncate(self._position(count))
         self._header["dim"] = 4, *self._shape, count, 1, 1, 1
-        self._file.seek(0)
-        self._file.write(self._header.binaryblock)
-        self._file.flush()
+        write_at(self._file, 0, self._header.binaryblock)
         self._count = count
 
     def _position(self, index: int, first_slice: int = 0) -> int:

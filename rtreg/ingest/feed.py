@@ -2,13 +2,14 @@
 
 import logging
 import threading
+import time
 from concurrent.futures import Future
 
 import numpy as np
 
-from rtreg.errors import ServerError
+from rtreg.errors import BusyError, NotStoredError, ServerError
 from rtreg.geometry.grid import Pixels
-from rtreg.live.events import Echo, End, Listener, Outcome, Slices, Start
+from rtreg.live.events import End, Listener, Outcome, Slices, Start
 from rtreg.live.hub import Hub
 
 _WINDOW_BYTES = 64 * 2**20
@@ -28,7 +29,12 @@ class Feed:
         self._room = threading.Semaphore(min(max(_WINDOW_BYTES // start.volume_bytes, 2), 200))
         self._fault: ServerError | None = None
         self._ended = False
-        self._run = hub.start_run(start, listener or Listener())
+        while True:
+            try:
+                self._run = hub.start_run(start, listener or Listener())
+                break
+            except BusyError:
+                time.sleep(0.05)
         self.run_id = self._run.id
 
     def send(self, index: int, pixels: Pixels, first_slice: int = 0) -> None:
@@ -37,7 +43,7 @@ class Feed:
 
     def send_echo(self, index: int, echo: int, pixels: Pixels) -> None:
         """A whole volume of another echo or channel, numbered from 2, before or after the first."""
-        self._submit(Echo(index, echo, self._checked(pixels, None), self._done))
+        self._submit(Slices(index, 0, self._checked(pixels, None), self._done, echo))
 
     def end(self, *, interrupted: bool = False, volumes: int | None = None) -> None:
         """Waits until all is stored. Of `volumes`, those that never came are recorded as failed."""
@@ -58,14 +64,16 @@ class Feed:
             raise ValueError(f"pixels of {pixels.dtype} do not suit a run of {self._start.dtype}")
         return pixels
 
-    def _submit(self, event: Slices | Echo) -> None:
+    def _submit(self, event: Slices) -> None:
         if self._fault:
             raise self._fault
         self._room.acquire()
         self._run.submit(event)
 
     def _done(self, outcome: Outcome) -> None:
-        if isinstance(outcome, ServerError):
+        if isinstance(outcome, NotStoredError):
+            pass  # the run has logged it, and alerted the operator
+        elif isinstance(outcome, ServerError):
             self._fault = outcome
         elif outcome:
             log.warning("run %s: %s", self.run_id, outcome)

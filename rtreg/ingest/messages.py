@@ -53,6 +53,8 @@ class StartRequest(_Request):
     events: list[tuple[float, float]] | None = None
     blocks_s: tuple[float, float] | None = None
     images: list[Literal["reference", "weights", "labels"]] = []
+    key: str | None = Field(None, min_length=16, max_length=200)
+    results_from: _Count = 0
     shm: bool = False
     send_motion: bool = False
     send_measures: bool = False
@@ -94,6 +96,7 @@ class StartRequest(_Request):
             scanner=self.scanner,
             visit=self.visit,
             planned_volumes=self.planned_volumes,
+            key=self.key and f"native {self.key}",
             plan=Plan(
                 images.get("reference", self.reference),
                 images.get("weights"),

@@ -10,9 +10,10 @@ from typing import Any
 import msgpack
 import zmq
 
-from rtreg.errors import InputError, ServerError
+from rtreg.errors import BusyError, InputError, ServerError
 from rtreg.ingest import messages
 from rtreg.ingest.messages import EndRequest, RefusalError, StartRequest
+from rtreg.ingest.ring import remove_stale
 from rtreg.ingest.stream import Reply, Stream, answer
 from rtreg.ingest.wire import VERSION
 from rtreg.live.hub import Hub
@@ -27,6 +28,7 @@ class NativeIngest:
     def __init__(self, router: "zmq.Socket[bytes]", hub: Hub) -> None:
         self._router, self._hub = router, hub
         self._source = hub.add_source("native", router.getsockopt_string(zmq.LAST_ENDPOINT))
+        remove_stale()
         self._streams: dict[str, Stream] = {}
         self._bell, self._button = socket.socketpair()
         self._button.setblocking(False)
@@ -71,6 +73,8 @@ class NativeIngest:
             seq = header["seq"] if isinstance(header.get("seq"), int | float) else None
             self._dispatch(peer, messages.parse(header), frames[1:])
             return
+        except BusyError as error:
+            refusal = answer(seq, error)
         except (InputError, ServerError) as error:
             self._source.skipped("a message", str(error))
             refusal = answer(seq, error)
@@ -82,8 +86,12 @@ class NativeIngest:
 
     def _dispatch(self, peer: bytes, request: messages.Request, frames: list[memoryview]) -> None:
         if self._stopping:
-            raise ServerError("the server is stopping; start it again, and send a new run")
+            raise BusyError("the server is stopping; send this again once it is back")
         if isinstance(request, StartRequest):
+            for earlier in self._streams.values():
+                if request.key and earlier.key == request.key:
+                    earlier.end(None, interrupted=True)
+                    raise BusyError("the run of this key is still being closed; send this again")
             started = Stream(self._hub, peer, request, frames, self._wake)
             self._streams[started.id] = started
             self._source.saw("A run began.")
@@ -104,7 +112,8 @@ class NativeIngest:
         over = stream.over
         if self._stopping and not stream.ending:
             stream.end(None, interrupted=True)
-            stopped = ServerError("the server was stopped; start it again, and send a new run")
+        if self._stopping and over:
+            stopped = BusyError("the server was stopped; resume the run once it is back")
             stream.post(Reply(answer(None, stopped)))
         # A ROUTER only learns that a peer has gone by trying to send to it.
         if time.monotonic() - stream.last_contact > PING_AFTER_S and not stream.outbox:

@@ -49,6 +49,7 @@ class Stream(Listener):
     ) -> None:
         start = request.event(frames)
         self.peer, self._request, self._wake = peer, request, wake
+        self.key = request.key
         self._dtype = request.wire_dtype(request.dtype)
         self._window = min(max(_WINDOW_BYTES // start.volume_bytes, 2), 16)
         self.unanswered = 0
@@ -57,6 +58,8 @@ class Stream(Listener):
         self.ending = False
         self.over = False
         self._ring = Ring(self._window, start.volume_bytes) if request.shm else None
+        # The run's thread may have results before the start is answered, but the socket's
+        # thread sends nothing until this returns.
         try:
             self._run = hub.start_run(start, self)
         except BaseException:
@@ -66,7 +69,7 @@ class Stream(Listener):
         terms: dict[str, Any] = {"window": self._window}
         if ring := self._ring:
             terms["shm"] = {"name": ring.name, "slots": ring.slots, "slot_bytes": ring.slot_bytes}
-        self.post(Reply(answer(request.seq, None) | terms))
+        self.outbox.appendleft(Reply(answer(request.seq, None) | terms))
 
     def take(self, request: VolumeRequest, frames: list[memoryview]) -> None:
         if self.unanswered >= self._window:
@@ -113,7 +116,10 @@ class Stream(Listener):
         self._wake()
 
     def motion(self, motion: Motion) -> None:
-        if self._request.send_motion:
+        if motion.index < self._request.results_from:
+            if motion.index % 100 == 0:
+                self.post(Reply({"type": "catching_up", "index": motion.index}))
+        elif self._request.send_motion:
             self.post(Reply({"type": "motion", **to_fields(motion)}))
 
     def revised(self, motion: Motion) -> None:
@@ -121,11 +127,11 @@ class Stream(Listener):
             self.post(Reply({"type": "revised", **to_fields(motion)}))
 
     def measures(self, measures: Measures) -> None:
-        if self._request.send_measures:
+        if self._request.send_measures and measures.index >= self._request.results_from:
             self.post(Reply({"type": "measures", **vars(measures)}))
 
     def aligned(self, index: int, pixels: Pixels) -> None:
-        if self._request.send_aligned:
+        if self._request.send_aligned and index >= self._request.results_from:
             header = {"type": "aligned", "index": index, "dtype": pixels.dtype.name}
             data = pixels.astype(self._request.wire_dtype(pixels.dtype.name), copy=False)
             self.post(Reply(header, data.tobytes(order="F")))

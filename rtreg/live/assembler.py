@@ -88,10 +88,19 @@ class Assembler:
                 return
             yield self._pop()
 
-    def rest(self, volumes: int) -> Iterator[Assembled]:
-        """All that is left of a run of at least this many volumes."""
-        while self._open or self._next < volumes:
+    def until(self, stop: int) -> Iterator[Assembled]:
+        """The volumes before `stop`, whole or not."""
+        while self._next < stop:
             yield self._pop()
+
+    def reach(self, whole_only: bool) -> int:
+        """The number after the last volume that is held."""
+        held = (n for n, volume in self._open.items() if not whole_only or volume.have.all())
+        return max(held, default=-1) + 1
+
+    def restore(self, index: int, pixels: Pixels, have: NDArray[np.bool_], now: float) -> None:
+        """Take back a volume, or part of one, from the store."""
+        self._open[index] = _Open(pixels.copy(order="F"), have, now, now)
 
     def recycle(self, pixels: Pixels) -> None:
         self._spare = pixels

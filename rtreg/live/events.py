@@ -31,6 +31,10 @@ class Start:
     plan: Plan = field(default_factory=Plan)
     notices: tuple[str, ...] = ()
     """Sentences for the operator, about what the adapter had to assume."""
+    key: str | None = None
+    """A start with the key of a stored run takes that run up again."""
+    bookmark: dict[str, Any] | None = None
+    """JSON that the adapter needs for that."""
 
     @property
     def volume_bytes(self) -> int:
@@ -38,7 +42,7 @@ class Start:
 
 
 Outcome = Exception | str | None
-"""What came of an event: refused, taken with a warning, or simply taken."""
+"""What came of an event: refused, or else safe on the disk, perhaps with a warning."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,22 +54,13 @@ class Slices:
     pixels: Pixels
     """Indexed [i, j, k - first_slice]."""
     done: Callable[[Outcome], None]
+    echo: int = 1
+    """The first is fitted. Any other comes as a whole volume, and is moved as the first is."""
     received: float = field(default_factory=time.monotonic)
 
     @property
     def span(self) -> slice:
         return slice(self.first_slice, self.first_slice + self.pixels.shape[2])
-
-
-@dataclass(frozen=True, eq=False)
-class Echo:
-    """A whole volume of an echo or channel that is not fitted, but moved as the first is."""
-
-    index: int
-    number: int
-    """From 2."""
-    pixels: Pixels
-    done: Callable[[Outcome], None]
 
 
 @dataclass(frozen=True, eq=False)

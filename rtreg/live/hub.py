@@ -1,25 +1,31 @@
 """Where adapters start runs, operators change them, and subscribers hear that there is news."""
 
+import logging
 import threading
 from collections.abc import Callable
-from dataclasses import asdict
+from concurrent.futures import Future
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
-from rtreg.errors import ServerError
+from rtreg.errors import BusyError, InputError, ServerError
 from rtreg.geometry.grid import Floats, Grid
-from rtreg.live.events import Listener, Start
-from rtreg.live.journal import STORAGE_ERRORS, Journal
+from rtreg.geometry.rigid import invert
+from rtreg.live.events import End, Listener, Outcome, Start
+from rtreg.live.journal import Journal
+from rtreg.live.keeper import Keeper
 from rtreg.live.monitor import Monitor
+from rtreg.live.pipeline import Pipeline
 from rtreg.live.reference import Referencing
 from rtreg.live.run import Run
 from rtreg.live.setup import Setup
 from rtreg.live.sources import Source
+from rtreg.live.stored import companions, restored, start_details
+from rtreg.live.upkeep import Upkeep
 from rtreg.live.visits import Visits
 from rtreg.quality.analysis import Analysis
 from rtreg.quality.design import Design
-from rtreg.quality.details import run_details
 from rtreg.quality.limits import Limits
 from rtreg.quality.plan import Plan
 from rtreg.quality.tracker import Tracker
@@ -28,6 +34,8 @@ from rtreg.store.database import Store
 from rtreg.store.images import RunImages
 
 MAX_OPEN_RUNS = 32
+
+log = logging.getLogger(__name__)
 
 
 class Hub:
@@ -45,9 +53,19 @@ class Hub:
         """Differs after any change."""
         self._visits = Visits(store, self._located)
         self._changing = threading.Lock()
+        self._deleting: str | None = None
         _rehearse(setup.settings)
+        self._upkeep = Upkeep(store, setup, self._recover, self._discard)
+
+    @property
+    def alive(self) -> bool:
+        """Whether every worker thread that should be is."""
+        dead = [run for run in self.running.copy().values() if run.dead]
+        died = any(self.running.get(run.id) is run for run in dead)
+        return self.store.alive and self._upkeep.alive and not died
 
     def close(self) -> None:
+        self._upkeep.close()
         self._visits.close()
 
     def add_source(self, kind: str, address: str) -> Source:
@@ -55,36 +73,22 @@ class Hub:
         return source
 
     def start_run(self, start: Start, listener: Listener) -> Run:
+        """Begin a run, or take up the stored one of the same key."""
         if len(self.running) >= MAX_OPEN_RUNS:
             raise ServerError(f"{MAX_OPEN_RUNS} runs are open already; end one first")
+        if start.key and (stored := self.store.run_of_key(start.key)):
+            return self._resume(stored["id"], start, listener)
         start, settings, notices = self._setup.applied(start)
-        referencing, plan = Referencing(start, settings), start.plan
-        details = run_details(start.grid, start.tr_s, settings, plan, self.limits) | {
-            "name": start.name,
-            "dtype": start.dtype.name,
-            "slice_times_s": start.slice_times_s,
-            "planned_volumes": start.planned_volumes,
-            "design": plan.design and asdict(plan.design),
-            "notices": notices | {f"source{n}": text for n, text in enumerate(start.notices)},
-            "from_first_run": None,
-        }
-        try:
-            with self._changing:
-                scanner, visit = self._visits.place(start.scanner, start.visit)
-                run_id = self.store.add_run(scanner, visit, details | referencing.tracker.details())
-                listeners = [listener, *(output(start) for output in self.outputs)]
-                journal = Journal(run_id, self.store, listeners, self.announce)
-                self.running[run_id] = run = Run(
-                    start,
-                    referencing,
-                    Monitor(start, settings, self.limits, journal),
-                    journal,
-                    self._open_images(journal, start),
-                    on_reference=lambda: self._visits.locate(run_id, guessed=not start.visit),
-                    on_end=lambda: self.running.pop(run_id),
-                )
-        except STORAGE_ERRORS as error:
-            raise ServerError(f"the server cannot store a run ({error}); check its disk") from None
+        referencing = Referencing(start, settings)
+        with self._changing:
+            details = start_details(start, settings, self.limits, notices)
+            details |= referencing.tracker.details()
+            details["images"] = "passing" if self._setup.motion_only else "kept"
+            place = self._visits.place(start.scanner, start.visit)
+            run_id = self.store.add_run(start.key, *place, details)
+            run = self._open(run_id, start, settings, referencing, listener, not start.visit)
+        log.info("run %s started: %s×%s×%s, TR %g s", run_id, *start.grid.shape, start.tr_s)
+        run.begin()
         self.announce()
         return run
 
@@ -109,17 +113,71 @@ class Hub:
         for wake in self.subscribers.copy():
             wake()
 
-    def _open_images(self, journal: Journal, start: Start) -> RunImages:
+    def _resume(self, run_id: str, given: Start | None, listener: Listener | None) -> Run:
+        """Without a listener, the run is only to be completed, and does not show as running."""
+        with self._changing:
+            stored = self.store.run(run_id)
+            if stored is None or run_id in (*self.running, self._deleting):
+                raise BusyError("the run of this key is still being closed; send this again")
+            if stored["images"] not in ("kept", "passing"):
+                raise InputError("the run of this key is over, and its images are gone")
+            start, settings = restored(stored, self.store.run_folder(run_id), given)
+            referencing = Referencing(start, settings)
+            run = self._open(run_id, start, settings, referencing, listener, False)
+            if first := stored["from_first_run"]:
+                run.monitor.first_pose = invert(np.array(first["matrix"]))
+            if listener:
+                self.store.reopen_run(run_id)
+                self.store.amend_run(run_id, {"limits": self.limits.model_dump()})
+        log.info("run %s is being %s", run_id, "resumed" if listener else "completed")
+        run.begin()
+        self.announce()
+        return run
+
+    def _open(
+        self,
+        run_id: str,
+        start: Start,
+        settings: Settings,
+        referencing: Referencing,
+        listener: Listener | None,
+        visit_guessed: bool,
+    ) -> Run:
+        def closed() -> None:
+            del self.running[run_id]
+            self._upkeep.wake()
+
+        images = RunImages(self.store.run_folder(run_id), start.grid, start.tr_s, start.dtype)
+        listeners = [listener, *(output(start) for output in self.outputs)] if listener else []
+        journal = Journal(run_id, self.store, listeners, self.announce)
+        pipeline = Pipeline(
+            referencing,
+            Monitor(start, settings, self.limits, journal),
+            journal,
+            Keeper(run_id, self.store, images, companions(start.plan)),
+            on_reference=lambda: self._visits.locate(run_id, visit_guessed),
+        )
+        self.running[run_id] = Run(start, pipeline, closed)
+        return self.running[run_id]
+
+    def _recover(self, run_id: str) -> None:
+        if run_id in self.store.unended():
+            with suppress(BusyError):
+                over: Future[Outcome] = Future()
+                self._resume(run_id, None, None).submit(End(True, None, over.set_result))
+                over.result()
+
+    def _discard(self, run_id: str, whole: bool) -> None:
+        with self._changing:
+            if run_id in self.running:
+                return
+            self._deleting = run_id
         try:
-            folder = self.store.run_folder(journal.run_id)
-            images = RunImages(folder, start.grid, start.tr_s, start.dtype)
-            for name in ("reference", "weights", "labels"):
-                if isinstance(image := getattr(start.plan, name), np.ndarray):
-                    images.keep(name, image)
-        except OSError:
-            journal.end("interrupted")
-            raise
-        return images
+            self.store.delete(run_id, whole)
+        finally:
+            self._deleting = None
+        log.info("run %s: deleted %s", run_id, "all of it" if whole else "its images")
+        self.announce()
 
     def _located(self, run_id: str, first_pose: Floats | None) -> None:
         if run := self.running.get(run_id):

@@ -1,7 +1,6 @@
 """A run's line to the store: what it writes there, subscribers hear of at once."""
 
 import base64
-import sqlite3
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -14,8 +13,6 @@ from rtreg.quality.motion import Motion, to_fields
 from rtreg.quality.tally import Tally
 from rtreg.store.database import Store, now
 
-STORAGE_ERRORS = (OSError, sqlite3.Error)
-
 
 class Journal:
     def __init__(
@@ -23,6 +20,9 @@ class Journal:
     ) -> None:
         self.run_id, self._store, self._announce = run_id, store, announce
         self._listeners = listeners
+        self.timings = store.timings(run_id)
+        """The latency and backlog of each volume that was measured before the run was resumed."""
+        self.alerts_before = store.count(run_id, "alert")
         self.told = 0
         """The listeners have heard of the volumes before this one."""
 
@@ -41,7 +41,10 @@ class Journal:
         records: dict[str, Any] = {"measures": vars(measures)}
         if carpet:
             records["carpet"] = {"index": index, "column": base64.b64encode(carpet).decode()}
-        self._store.put(self.run_id, index, records, tally)
+        # The totals must not run backwards while a resumed run catches up.
+        self._store.put(
+            self.run_id, index, records, tally if index + 1 >= len(self.timings) else None
+        )
         self._announce()
         if index >= self.told:
             for listener in self._listeners:
@@ -66,3 +69,4 @@ class Journal:
             listener.ended()
         self._store.end_run(self.run_id, state)
         self._announce()
+        self._store.sync()

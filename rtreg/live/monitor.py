@@ -22,7 +22,7 @@ class Monitor:
         self.limits = limits
         self.first_pose: Floats | None = None
         """Takes the head in this run's reference to where the visit's first run had it."""
-        self._watch = Watch(start.tr_s)
+        self._watch = Watch(start.tr_s, journal.alerts_before)
         self.restart()
 
     def restart(self) -> None:
@@ -45,15 +45,20 @@ class Monitor:
         if motion.matrix is not None and (first := self.first_pose) is not None:
             centre = self._start.grid.centre
             found["from_first_run_mm"] = rms_displacement(first, motion.matrix, centre)
+        if motion.index < len(self._journal.timings):
+            latency_ms, backlog = self._journal.timings[motion.index]
         return Measures(**found, latency_ms=latency_ms, backlog=backlog)
 
     def report(self, motion: Motion, measures: Measures) -> None:
         self._tally.add(motion, measures)
-        if motion.index >= self._journal.told:
+        if motion.index >= max(self._journal.told, len(self._journal.timings)):
             self._journal.alerts(self._watch.volume(motion, measures, self._tally, self.limits))
         signal = self.analysis.signal
         carpet = signal.carpet() if signal and motion.status == "ok" else None
         self._journal.measures(measures, carpet, self._tally)
+
+    def not_stored(self, cause: str) -> None:
+        self._journal.alerts(self._watch.not_stored(self._journal.told, cause))
 
     def silence(self, seconds: float) -> None:
         told, planned = self._journal.told, self._start.planned_volumes

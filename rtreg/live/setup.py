@@ -21,6 +21,9 @@ class Setup:
     dummy_volumes: int | None = None
     design: Design | None = None
     labels: tuple[Pixels, Grid] | None = None
+    motion_only: bool = False
+    """A run's images are deleted once it is over."""
+    keep_days: float | None = None
 
     def __post_init__(self) -> None:
         Plan(dummy_volumes=self.dummy_volumes)  # refuses now what every run would refuse

@@ -4,10 +4,12 @@ import logging
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime
+from functools import lru_cache
 from itertools import count
 
 import numpy as np
 
+from rtreg.errors import InputError
 from rtreg.geometry.grid import Floats
 from rtreg.geometry.rigid import PARAMETERS, invert, to_parameters
 from rtreg.quality.displacement import rms_displacement
@@ -26,6 +28,10 @@ class Visits:
 
     def __init__(self, store: Store, located: Callable[[str, Floats | None], None]) -> None:
         self._store, self._located = store, located
+        # A site that keeps no images still has a visit's first reference while the visit lasts.
+        self._reference = lru_cache(maxsize=12)(
+            lambda run_id, index: read_reference(store.run_folder(run_id), index)
+        )
         # Comparing two runs takes as long as many fits, so it has a thread of its own.
         self._worker = ThreadPoolExecutor(1, "rtreg-visits")
 
@@ -59,16 +65,13 @@ class Visits:
         runs = self._store.runs_of_visit(run["visit"])
         first = next((each for each in runs if each["centre_mm"]), run)
         pose, found, notice = None, None, None
-        if first["id"] != run_id:
-            images = [
-                read_reference(self._store.run_folder(each["id"]), each["reference_index"])
-                for each in (first, run)
-            ]
+        try:
+            images = [self._reference(each["id"], each["reference_index"]) for each in (first, run)]
+        except InputError:
+            images = []  # they were not stored, or not kept
+        if images and first["id"] != run_id:
             if (matrix := find_head(*images)) is not None:
-                pose, six = (
-                    invert(matrix),
-                    to_parameters(matrix, np.array(first["centre_mm"])),
-                )
+                pose, six = invert(matrix), to_parameters(matrix, np.array(first["centre_mm"]))
                 found = {
                     "run_id": first["id"],
                     "matrix": matrix.tolist(),

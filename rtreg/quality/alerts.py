@@ -15,6 +15,7 @@ from rtreg.quality.tally import Tally
 KINDS = {
     "stalled": ("act", "No data is arriving"),
     "failed_fit": ("act", "Motion not measured"),
+    "not_stored": ("act", "Data is not being saved"),
     "signal_drop": ("act", "Check the scanner"),
     "sustained": ("act", "Talk to the participant"),
     "few_usable": ("act", "Stop and repeat"),
@@ -45,9 +46,9 @@ class Alert:
 class Watch:
     """Its methods return the alerts that they raised or ended."""
 
-    def __init__(self, tr_s: float) -> None:
+    def __init__(self, tr_s: float, raised: int = 0) -> None:
         self._tr_s = tr_s
-        self._raised = 0
+        self._raised = raised
         self._active: dict[str, Alert] = {}
         self._last_seen: dict[str, int] = {}
         self._fds: deque[float] = deque()
@@ -77,6 +78,9 @@ class Watch:
             return []
         message = f"Nothing has arrived for over {limit_s:.3g} s, since volume {index - 1}."
         return self._raise("stalled", index, message)
+
+    def not_stored(self, index: int, cause: str) -> list[Alert]:
+        return self._raise("not_stored", index, f"The disk is not taking the run: {cause}.")
 
     def _raise(self, kind: str, index: int, message: str) -> list[Alert]:
         self._last_seen[kind] = index

@@ -59,6 +59,9 @@ class Archive:
     def run(self, run_id: str) -> Run | None:
         return next(iter(self._runs("id = ?", run_id)), None)
 
+    def run_of_key(self, key: str) -> Run | None:
+        return next(iter(self._runs("key = ?", key)), None)
+
     def current_runs(self) -> list[Run]:
         """Each scanner's newest run, and any other that is running."""
         newest = "SELECT max(number) FROM runs GROUP BY scanner"
@@ -92,8 +95,13 @@ class Archive:
 
     def records(self, run_id: str, kind: str) -> list[str]:
         """A run's records of one type in order, each as JSON."""
-        select = "SELECT record FROM records WHERE run_id = ? AND type = ? ORDER BY number"
-        return [record for (record,) in self._read(select, run_id, kind)]
+        select = "SELECT number, record FROM records WHERE run_id = ? AND type = ? ORDER BY number"
+        return [record for _, record in self._read_records(select, run_id, kind)]
+
+    def timings(self, run_id: str) -> list[tuple[float | None, int]]:
+        """The latency and backlog of each volume that has been measured."""
+        measures = map(json.loads, self.records(run_id, "measures"))
+        return [(each["latency_ms"], each["backlog"]) for each in measures]
 
     def count(self, run_id: str, kind: str) -> int:
         select = "SELECT coalesce(max(number) + 1, 0) FROM records WHERE run_id = ? AND type = ?"
@@ -109,15 +117,21 @@ class Archive:
             f"WHERE cursor > ? AND +type IN ({', '.join('?' * len(kinds))})"
         )
         if run_id is None:
-            return self._read(f"{select} ORDER BY cursor LIMIT ?", cursor, *kinds, limit)
+            return self._read_records(f"{select} ORDER BY cursor LIMIT ?", cursor, *kinds, limit)[
+                :limit
+            ]
         select += " AND run_id = ? ORDER BY cursor LIMIT ?"
-        return self._read(select, cursor, *kinds, run_id, limit)
+        return self._read_records(select, cursor, *kinds, run_id, limit)[:limit]
 
     def last_cursor(self) -> int:
-        return int(self._read("SELECT coalesce(max(cursor), 0) FROM records")[0][0])
+        return int(self._read("SELECT coalesce(max(seq), 0) FROM sqlite_sequence")[0][0])
 
     def _runs(self, condition: str, *values: object) -> list[Run]:
         return [_run(*row) for row in self._read(_RUNS.format(condition), *values)]
+
+    def _read_records(self, statement: str, *values: object) -> list[Any]:
+        """Rows of `records` that are in the order of their first column, which tells them apart."""
+        return self._read(statement, *values)
 
     def _read(self, statement: str, *values: object) -> list[Any]:
         """Readers borrow connections of their own, so that none ever holds up a writer."""

@@ -1,10 +1,12 @@
 """A server's hold on a data directory, and all that it writes to the database there."""
 
 import json
+import logging
 import secrets
+import shutil
 import sqlite3
 import threading
-from contextlib import closing
+from contextlib import closing, suppress
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
@@ -12,14 +14,18 @@ from typing import Any
 import filelock
 
 from rtreg.errors import InputError
+from rtreg.formats.disk import sync_path
 from rtreg.quality.tally import Tally
 from rtreg.store.archive import DATABASE, FORMAT_VERSION, Archive, require_known
+from rtreg.store.images import ARRIVALS
+from rtreg.store.spare import Spare
 
 _SCHEMA = f"""
 BEGIN;
 CREATE TABLE runs (
     number INTEGER PRIMARY KEY,
     id TEXT NOT NULL UNIQUE,
+    key TEXT UNIQUE,
     state TEXT NOT NULL,
     scanner TEXT NOT NULL,
     visit TEXT NOT NULL,
@@ -52,14 +58,21 @@ INSERT OR REPLACE INTO records (run_id, type, number, record)
 SELECT run_id, type, number, json_set(record, '$.{0}', json('{1}')) FROM records
 WHERE type = 'alert' AND json_type(record, '$.{0}') != '{1}' AND {2}
 """
+_ENDED = "json_extract(details, '$.ended_at')"
 _CHECKPOINT_S = 5.0
+
+log = logging.getLogger(__name__)
 
 Statement = tuple[Any, ...]
 """SQL, then its values."""
 
 
 def now() -> str:
-    return datetime.now(UTC).isoformat(timespec="milliseconds")
+    return _text(datetime.now(UTC))
+
+
+def _text(time: datetime) -> str:
+    return time.isoformat(timespec="milliseconds")
 
 
 class Store(Archive):
@@ -67,6 +80,9 @@ class Store(Archive):
         self._path = folder / DATABASE
         self._claim = filelock.FileLock(folder / "rtreg.lock", thread_local=False)
         self._writing = threading.Lock()
+        self._spare: Spare | None = None
+        self.fault: str | None = None
+        """Why the database is in memory for now, if it is."""
         try:
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
             self._claim.acquire(timeout=0)
@@ -82,24 +98,46 @@ class Store(Archive):
                 f"cannot keep runs in {folder}: {error}; give another --data-dir"
             ) from None
         super().__init__(folder)
+        left_open = "run_id IN (SELECT id FROM runs WHERE state = 'running')"
+        self._write(
+            (_SET_IN_ALERTS.format("active", "false", left_open),),
+            ("UPDATE runs SET state = 'interrupted' WHERE state = 'running'",),
+        )
         self._closing = threading.Event()
         self._checkpoints = threading.Thread(target=self._checkpoint, name="rtreg-checkpoint")
         self._checkpoints.start()
 
+    @property
+    def alive(self) -> bool:
+        return self._checkpoints.is_alive()
+
     def close(self) -> None:
         self._closing.set()
         self._checkpoints.join()
+        self._leave_spare()
+        if self._spare:
+            log.error("records since the disk failed are lost; stored images will give them again")
+            self._spare.connection.close()
         super().close()
         self._writer.close()
         self._claim.release()
 
-    def add_run(self, scanner: str, visit: str | None, details: dict[str, Any]) -> str:
-        """Record a new run, and make its folder. Without a visit, it begins one of its own id."""
+    def sync(self) -> None:
+        """Make all that is written safe from a power cut, or raise OSError."""
+        self._leave_spare()
+        if self.fault:
+            raise OSError(self.fault)
+        sync_path(self.folder / f"{DATABASE}-wal")
+        sync_path(self.folder)
+
+    def add_run(
+        self, key: str | None, scanner: str, visit: str | None, details: dict[str, Any]
+    ) -> str:
+        """Record a new run. Without a visit, it begins one of its own id."""
         run_id = f"{datetime.now(UTC):%Y%m%d-%H%M%S}-{secrets.token_hex(3)}"
-        self.run_folder(run_id).mkdir(parents=True)
         text = json.dumps({"started_at": now(), "ended_at": None, "note": "", **details})
-        insert = "INSERT INTO runs (id, state, scanner, visit, details) VALUES (?, ?, ?, ?, ?)"
-        self._write((insert, run_id, "running", scanner, visit or run_id, text))
+        insert = "INSERT INTO runs (id, key, state, scanner, visit, details) VALUES (?,?,?,?,?,?)"
+        self._write((insert, run_id, key, "running", scanner, visit or run_id, text))
         return run_id
 
     def amend_run(self, run_id: str, details: dict[str, Any]) -> None:
@@ -109,10 +147,45 @@ class Store(Archive):
     def move_run(self, run_id: str, visit: str) -> None:
         self._write(("UPDATE runs SET visit = ? WHERE id = ?", visit, run_id))
 
+    def reopen_run(self, run_id: str) -> None:
+        reopening = "UPDATE runs SET state = 'running' WHERE id = ?", run_id
+        self._write(reopening, *_amending(run_id, {"ended_at": None}))
+
+    def unended(self) -> list[str]:
+        """The runs that were open when a server died."""
+        return self._ids(f"state = 'interrupted' AND {_ENDED} IS NULL")
+
+    def ended_before(self, time: datetime) -> list[str]:
+        started = "json_extract(details, '$.started_at')"
+        return self._ids(f"state != 'running' AND coalesce({_ENDED}, {started}) < ?", _text(time))
+
+    def with_passing_images(self, time: datetime) -> list[str]:
+        """Runs whose images are not to be kept: finished, or broken off before `time`."""
+        images, over = "json_extract(details, '$.images')", f"state = 'finished' OR {_ENDED} < ?"
+        return self._ids(f"{images} = 'deleting' OR {images} = 'passing' AND ({over})", _text(time))
+
+    def delete(self, run_id: str, whole: bool) -> None:
+        """A run's images, and if `whole` also the run."""
+        self.sync()
+        self.amend_run(run_id, {"images": "deleting"})
+        if (folder := self.run_folder(run_id)).exists():
+            shutil.rmtree(folder)
+        if whole:
+            tables = "DELETE FROM records WHERE run_id = ?", "DELETE FROM runs WHERE id = ?"
+            self._write(*((statement, run_id) for statement in tables))
+        else:
+            self.amend_run(run_id, {"images": "deleted"})
+
     def end_run(self, run_id: str, state: str) -> None:
+        """A run that is not open, and is only being completed, ended with its last arrival."""
+        arrivals = self.run_folder(run_id) / ARRIVALS
+        time = datetime.now(UTC)
+        if not self._ids("state = 'running' AND id = ?", run_id):
+            with suppress(OSError):
+                time = datetime.fromtimestamp(arrivals.stat().st_mtime, UTC)
         self._write(
             ("UPDATE runs SET state = ? WHERE id = ?", state, run_id),
-            *_amending(run_id, {"ended_at": now()}),
+            *_amending(run_id, {"ended_at": _text(time)}),
             (_SET_IN_ALERTS.format("active", "false", "run_id = ?"), run_id),
         )
 
@@ -159,11 +232,9 @@ class Store(Archive):
             connection.execute("PRAGMA synchronous = NORMAL")
             # A checkpoint waits for the disk, so it has a thread of its own.
             connection.execute("PRAGMA wal_autocheckpoint = 0")
+            connection.execute("PRAGMA secure_delete = FAST")
             if version == 0:
                 connection.executescript(_SCHEMA)
-            left_open = "run_id IN (SELECT id FROM runs WHERE state = 'running')"
-            connection.execute(_SET_IN_ALERTS.format("active", "false", left_open))
-            connection.execute("UPDATE runs SET state = 'interrupted' WHERE state = 'running'")
         except BaseException:
             connection.close()
             raise
@@ -172,18 +243,54 @@ class Store(Archive):
     def _checkpoint(self) -> None:
         with closing(self._connect()) as connection:
             while not self._closing.wait(_CHECKPOINT_S):
-                try:
+                with suppress(sqlite3.Error):  # the log keeps everything
                     connection.execute("PRAGMA wal_checkpoint(PASSIVE)")
-                except sqlite3.Error:
-                    continue  # the log keeps everything, and writers report a failing disk
+                self._leave_spare()
 
     def _write(self, *statements: Statement) -> None:
-        """All of them, or none."""
-        with self._writing, self._writer:
-            if len(statements) > 1:
-                self._writer.execute("BEGIN")
-            for statement, *values in statements:
-                self._writer.execute(statement, values)
+        with self._writing:
+            if not self._spare:
+                try:
+                    return _execute(self._writer, statements)
+                except sqlite3.OperationalError as error:
+                    log.error("the database cannot be written (%s); holding it in memory", error)
+                    self._spare, self.fault = Spare(self._writer, _SCHEMA), str(error)
+            return _execute(self._spare.connection, statements)
+
+    def _leave_spare(self) -> None:
+        with self._writing, suppress(sqlite3.OperationalError):
+            if spare := self._spare:
+                spare.write_back(self._writer)
+                self._spare = self.fault = None
+                spare.connection.close()
+                log.info("the database is on the disk again")
+
+    def _ids(self, condition: str, *values: object) -> list[str]:
+        return [run for (run,) in self._read(f"SELECT id FROM runs WHERE {condition}", *values)]
+
+    def _read(self, statement: str, *values: object) -> list[Any]:
+        rows = self._read_spare(statement, values)
+        return super()._read(statement, *values) if rows is None else rows
+
+    def _read_records(self, statement: str, *values: object) -> list[Any]:
+        newer, older = self._read_spare(statement, values), super()._read(statement, *values)
+        return sorted({row[0]: row for row in older + newer}.values()) if newer else older
+
+    def _read_spare(self, statement: str, values: tuple[object, ...]) -> list[Any] | None:
+        if self._spare:
+            with self._writing:
+                if self._spare:
+                    return self._spare.connection.execute(statement, values).fetchall()
+        return None
+
+
+def _execute(connection: sqlite3.Connection, statements: tuple[Statement, ...]) -> None:
+    """All of them, or none."""
+    with connection:
+        if len(statements) > 1:
+            connection.execute("BEGIN")
+        for statement, *values in statements:
+            connection.execute(statement, values)
 
 
 def _amending(run_id: str, details: dict[str, Any]) -> list[Statement]:

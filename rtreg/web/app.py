@@ -46,11 +46,11 @@ def create_app(hub: Hub, ingest: str, ingest_alive: Callable[[], bool], local: b
         """A fixation cross whose colour shows recent motion."""
         return STATIC / "participant.html"
 
-    @app.get("/healthz", responses={503: {"description": "Ingest has stopped"}})
+    @app.get("/healthz", responses={503: {"description": "A worker has stopped"}})
     async def health() -> models.Health:
         """Answers once the kernels are compiled and ingest is listening."""
         if not ingest_alive():
-            raise HTTPException(503, "ingest has stopped; see the server's log, and restart it")
+            raise HTTPException(503, "a worker has stopped; see the server's log, and restart it")
         return models.Health(status="ok", version=__version__, ingest=ingest)
 
     return app

@@ -105,6 +105,10 @@ class Run(BaseModel):
         Field(description="The reference's centre of mass, about which the parameters turn"),
     ]
     from_first_run: FromFirstRun | None
+    images: Annotated[
+        Literal["kept", "passing", "deleting", "deleted"],
+        Field(description="Passing images are deleted once the run is over"),
+    ]
     has_design: bool
     regions: list[int]
     notices: list[str]

@@ -58,6 +58,8 @@ def routes(hub: Hub) -> APIRouter:
         run, folder = require_run(store, run_id), store.run_folder(run_id)
         if not 0 <= index < measured:
             raise HTTPException(404, "This volume has not arrived yet.")
+        if run["images"] not in ("kept", "passing"):
+            raise HTTPException(404, "This run's images were not kept.")
         if not run["centre_mm"] and view != "raw":
             raise HTTPException(404, "The run has no reference yet.")
         if view == "tsnr":
@@ -75,7 +77,7 @@ def routes(hub: Hub) -> APIRouter:
             fixed = _Backdrop(planes, volume, float(_real(volume).max()) or 1.0, [0.5] * 3)
         least_r = _least_r(run) if view != "raw" else None
         activation = stored_map(run, "activation") if least_r else None
-        place = _place(at, fixed, activation)
+        place = _place(at) or _landmark(at, fixed, activation)
         pictures, scale = _shades(view, volume, fixed, place)
         overlays = None
         if least_r and activation is not None:
@@ -95,8 +97,12 @@ def routes(hub: Hub) -> APIRouter:
     def slices(
         run_id: str, view: View, index: int, at: Annotated[str, Query(max_length=100)] = ""
     ) -> Response:
+        _place(at)
         with drawing:
-            text = picture(run_id, view, index, at, store.count(run_id, "measures"))
+            try:
+                text = picture(run_id, view, index, at, store.count(run_id, "measures"))
+            except InputError:
+                raise HTTPException(404, "This volume's image was not stored.") from None
         return Response(text, media_type="application/json")
 
     return router
@@ -116,12 +122,16 @@ def _least_r(run: Run) -> float | None:
     return round(max(t / math.sqrt(t * t + freedom), 0.3), 2)
 
 
-def _place(at: str, fixed: _Backdrop, activation: Pixels | None) -> list[float]:
+def _landmark(at: str, fixed: _Backdrop, activation: Pixels | None) -> list[float]:
     if at == "peak" and activation is not None:
         peak = ndimage.maximum_position(ndimage.uniform_filter(activation, 3))
         return fixed.planes.fractions(np.array(peak))
+    return fixed.centre
+
+
+def _place(at: str) -> list[float] | None:
     if at in ("", "peak"):
-        return fixed.centre
+        return None
     try:
         place = [float(part) for part in at.split(",")]
     except ValueError:

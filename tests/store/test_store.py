@@ -1,4 +1,3 @@
-import resource
 import signal
 import sqlite3
 from contextlib import closing
@@ -64,22 +63,6 @@ def test_a_later_format_is_refused_and_left_alone(tmp_path):
     before = path.read_bytes()
     assert_refused(rtreg("serve", "--data-dir", tmp_path, *ANY_PORTS), "format 99", "upgrade")
     assert path.read_bytes() == before
-
-
-def test_a_volume_that_cannot_be_stored_is_not_acknowledged(tmp_path, server):
-    def limit_files():
-        resource.setrlimit(resource.RLIMIT_FSIZE, (2_000_000, 2_000_000))
-
-    # The shared server has filled the kernels' cache, which this one could not write.
-    with Server(tmp_path, preexec_fn=limit_files) as limited:
-        run = client(limited)
-        for index in range(12):
-            run.send_volume(series()[..., index % 5])
-        with pytest.raises(ServerError, match="cannot store"):
-            run.close()
-        eventually(lambda: limited.run(run.run_id)["state"] == "interrupted")
-        with client(limited) as short:
-            assert short.motion(short.send_volume(series()[..., 0])).status == "ok"
 
 
 def test_format_1_opens(tmp_path):

@@ -1,0 +1,89 @@
+"""Takes a run's volumes, in order, from the fit to the store."""
+
+import time
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from rtreg.live.assembler import Assembled
+from rtreg.live.echoes import Echoes
+from rtreg.live.journal import Journal
+from rtreg.live.keeper import Keeper
+from rtreg.live.monitor import Monitor
+from rtreg.live.reference import Referencing
+from rtreg.quality.motion import Motion
+
+
+class Pipeline:
+    """`on_reference` is called once the reference is final, and stored."""
+
+    def __init__(
+        self,
+        referencing: Referencing,
+        monitor: Monitor,
+        journal: Journal,
+        keeper: Keeper,
+        on_reference: Callable[[], None],
+    ) -> None:
+        self._referencing, self._on_reference = referencing, on_reference
+        self.monitor, self.journal, self.keeper = monitor, journal, keeper
+        self.echoes = Echoes(keeper)
+        referencing.on_restart = monitor.restart
+        self._noted: dict[str, Any] | None = None
+        self._reference_final = False
+
+    def register(self, volume: Assembled, backlog: int, write_raw: Callable[[], object]) -> bool:
+        """Returns whether the volume's pixels are done with.
+
+        `write_raw` is called after the motion is out, and before anyone is told of the images.
+        """
+        self._report(self._referencing.add(volume), backlog, write_raw)
+        if self._referencing.settled:
+            self._pass_reference_on()
+        return self._referencing.settled and volume.index < self.journal.told
+
+    def rest(self) -> None:
+        """Do what can wait, while no volume does."""
+        if self._referencing.settled:
+            self.echoes.align(self._referencing.tracker)
+
+    def finish(self) -> None:
+        self._report(self._referencing.make_do(), 0, lambda: None)
+        self._pass_reference_on()
+        self.echoes.align(self._referencing.tracker)
+        with self.keeper.tolerating():
+            self.keeper.images.extend(self.journal.told)
+            for name, pixels in self.monitor.analysis.maps().items():
+                self.keeper.images.keep(name, pixels)
+
+    def _report(
+        self, volumes: Iterable[Assembled], backlog: int, write_raw: Callable[[], object]
+    ) -> None:
+        for volume in volumes:
+            tracker, index, aligned = self._referencing.tracker, volume.index, None
+            if volume.pixels is None:
+                motion = Motion(index=index, status="failed", reason=volume.problem)
+            else:
+                motion = tracker.measure(index, volume.pixels)
+            # The motion goes out first, so that it waits for nothing else.
+            self.journal.motion(motion)
+            latency_ms = volume.received and 1000 * (time.monotonic() - volume.received)
+            self.echoes.matrices[index] = motion.matrix
+            if volume.pixels is not None:
+                aligned = tracker.aligned()
+                self.journal.aligned(index, aligned)
+            measures = self.monitor.measure(motion, tracker, aligned, latency_ms, backlog)
+            write_raw()
+            with self.keeper.tolerating():
+                if aligned is None:
+                    self.keeper.images.extend(index + 1)
+                else:
+                    self.keeper.images.write_registered(index, aligned)
+            if not self._reference_final and (details := tracker.details()) != self._noted:
+                self.journal.amend(details)
+                self._noted = details
+            self.monitor.report(motion, measures)
+
+    def _pass_reference_on(self) -> None:
+        if not self._reference_final and self._noted and self._noted["centre_mm"]:
+            self._reference_final = True
+            self._on_reference()

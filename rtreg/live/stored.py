@@ -1,0 +1,76 @@
+"""What is stored about a run at its start, and the way back from that to the same start."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rtreg.errors import InputError
+from rtreg.formats.nifti import read_image
+from rtreg.geometry.grid import Grid, Pixels
+from rtreg.live.events import Start
+from rtreg.quality.design import Design
+from rtreg.quality.details import run_details
+from rtreg.quality.limits import Limits
+from rtreg.quality.plan import Plan
+from rtreg.register.settings import Settings
+from rtreg.store.archive import Run
+
+_COMPANIONS = ("reference", "weights", "labels")
+
+
+def companions(plan: Plan) -> dict[str, Pixels]:
+    found = {name: getattr(plan, name) for name in _COMPANIONS}
+    return {name: image for name, image in found.items() if isinstance(image, np.ndarray)}
+
+
+def start_details(
+    start: Start, settings: Settings, limits: Limits, notices: dict[str, str]
+) -> dict[str, Any]:
+    plan = start.plan
+    return run_details(start.grid, start.tr_s, settings, plan, limits) | {
+        "name": start.name,
+        "dtype": start.dtype.name,
+        "slice_times_s": start.slice_times_s,
+        "planned_volumes": start.planned_volumes,
+        "plan": {
+            "reference": plan.reference if isinstance(plan.reference, int) else None,
+            "dummy_volumes": plan.dummy_volumes,
+            "design": plan.design and asdict(plan.design),
+            "images": [*companions(plan)],
+            "bookmark": start.bookmark,
+        },
+        "notices": notices | {f"source{n}": text for n, text in enumerate(start.notices)},
+        "from_first_run": None,
+    }
+
+
+def restored(run: Run, folder: Path, given: Start | None) -> tuple[Start, Settings]:
+    """As the run began, whatever the server's settings are now. `given` is a sender's new start."""
+    grid, plan = Grid.checked(run["shape"], run["affine"]), run["plan"]
+    if given:
+        grid.require_same(given.grid, "the start with this key")
+        if given.dtype != run["dtype"]:
+            raise InputError(f"the run of this key is {run['dtype']}; give a new run a new key")
+    images = companions(given.plan) if given else {}
+    for name in plan["images"]:
+        if name not in images or (folder / f"{name}.nii").exists():
+            images[name] = read_image(folder / f"{name}.nii")[0]
+    images = {name: images[name] for name in plan["images"]}
+    design = plan["design"]
+    start = Start(
+        grid,
+        np.dtype(run["dtype"]),
+        run["tr_s"],
+        run["slice_times_s"],
+        planned_volumes=run["planned_volumes"],
+        plan=Plan(
+            images.get("reference", plan["reference"]),
+            images.get("weights"),
+            plan["dummy_volumes"],
+            design and Design(tuple(map(tuple, design["events"])), design["period_s"]),
+            images.get("labels"),
+        ),
+    )
+    return start, Settings(**run["settings"])
