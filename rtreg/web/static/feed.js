@@ -13,6 +13,7 @@ export class Feed {
   heardAt = null;
   ingest = "";
   scanners = [];
+  sources = [];
   runId = null;
   run = null;
   visit = null;
@@ -83,11 +84,12 @@ export class Feed {
     this.#onChange();
   }
 
-  #receive({ ingest, scanners, run, visit, cursor, more, records }) {
+  #receive({ ingest, sources, scanners, run, visit, cursor, more, records }) {
     this.#expectWord();
     this.#connectIn(GIVE_UP_MS);
     const rewritten = this.#cursor > 0 && run?.steady_from !== this.run?.steady_from;
-    Object.assign(this, { link: "online", heardAt: Date.now(), ingest, scanners, run, visit });
+    const board = { ingest, sources, scanners, run, visit };
+    Object.assign(this, { link: "online", heardAt: Date.now(), ...board });
     if (rewritten) {
       this.#startOver();
     } else {

@@ -9,6 +9,7 @@ import { createPast } from "./past.js";
 import { resolve } from "./route.js";
 import { createRunPage } from "./run.js";
 import { listen } from "./sound.js";
+import { markSources, showSources } from "./sources.js";
 import { standing } from "./state.js";
 import { offerThemes } from "./theme.js";
 
@@ -20,6 +21,7 @@ const views = {
   overview: showOverview,
   past: createPast(redraw),
   run: createRunPage(redraw),
+  sources: showSources,
 };
 let route = resolve([]);
 
@@ -47,6 +49,12 @@ function draw() {
   showFrame(feed, route);
   for (const name of Object.keys(views)) reveal(byId(name), name === view);
   views[view]?.(feed);
+  markSources(feed);
+  // While nothing has come, the adapters show where else data can go, and what became of it.
+  if (view === "empty" && feed.sources.length > 1) {
+    reveal(byId("sources"), true);
+    showSources(feed);
+  }
 }
 
 offerThemes(redraw);

@@ -9,6 +9,7 @@ export const scannerLink = (name) => `#${new URLSearchParams({ scanner: name })}
 export function resolve(runs) {
   const asked = new URLSearchParams(location.hash.slice(1));
   if (asked.has("past")) return { view: "past", menu: "past" };
+  if (asked.has("sources")) return { view: "sources", menu: "sources" };
   if (asked.has("scanners")) return { view: "overview", menu: "overview" };
   if (asked.get("run")) return { view: "run", menu: "past", runId: asked.get("run") };
   const scanner = asked.get("scanner");
