@@ -1,4 +1,4 @@
-"""Registration of a file into a folder of results."""
+"""Registration of a recorded run into a folder of results."""
 
 from collections.abc import Generator
 from contextlib import ExitStack, closing
@@ -11,8 +11,9 @@ import numpy as np
 from rtreg.errors import InputError
 from rtreg.formats import motion_table
 from rtreg.formats.motion_table import MATRICES, SUMMARY, TABLE
-from rtreg.formats.nifti import NiftiReader, NiftiWriter, write_image
-from rtreg.formats.staging import staging
+from rtreg.formats.nifti import NiftiWriter, write_image
+from rtreg.formats.series import Series
+from rtreg.formats.staging import image_names, staging
 from rtreg.geometry.grid import Pixels, Volume
 from rtreg.quality.alerts import Alert, Watch
 from rtreg.quality.analysis import Analysis
@@ -32,7 +33,7 @@ _USUAL_TR_S = 2.0
 
 
 def register_file(
-    series: NiftiReader,
+    series: Series,
     tr_s: float | None,
     out: Path,
     settings: Settings,
@@ -48,7 +49,7 @@ def register_file(
     `sources` names the files that the plan came from, for the summary.
     """
     if tr_s is None and (plan.design or settings.breathing_bpm):
-        raise InputError(f"{series.path} states no TR that can be in seconds; give --tr-s")
+        raise InputError(f"{series.name} states no TR that can be in seconds; give --tr-s")
     grid, tally, watch = series.grid, Tally(), Watch(tr_s or _USUAL_TR_S)
     analysis = Analysis(grid, tr_s or _USUAL_TR_S, settings, plan)
     details = run_details(grid, tr_s, settings, plan, limits)
@@ -56,14 +57,20 @@ def register_file(
     if tracker.reference is not None:
         analysis.use_reference(tracker.reference)
     alerts: list[Alert] = []
+    earlier = [name for name in image_names(out) if name.startswith("registered-echo-")]
 
-    with staging(out, _RESULTS, overwrite, series.path) as folder, ExitStack() as files:
+    with (
+        staging(out, [*_RESULTS, *earlier], overwrite, series.path) as folder,
+        ExitStack() as files,
+    ):
         table = files.enter_context((folder / TABLE).open("w", encoding="utf-8"))
         matrices = files.enter_context((folder / MATRICES).open("w", encoding="utf-8"))
         dtype = np.dtype(np.complex64 if series.dtype.kind == "c" else np.float32)
-        writer = NiftiWriter(folder / IMAGE, series.header, grid, dtype) if image else None
-        if writer:
-            files.enter_context(closing(writer))
+        names = [IMAGE, *(f"registered-echo-{n + 1}.nii" for n in range(1, series.echoes))]
+        writers: list[NiftiWriter] = []
+        for name in names if image else ():
+            writer = NiftiWriter(folder / name, series.header, grid, dtype)
+            writers.append(files.enter_context(closing(writer)))
             writer.extend(series.count)
         table.write(motion_table.table_header(details["regions"]))
 
@@ -73,7 +80,9 @@ def register_file(
             alerts.extend(a for a in watch.volume(motion, measures, tally, limits) if a.active)
             table.write(motion_table.table_row(motion, measures))
             matrices.write(motion_table.matrix_row(motion))
-            if writer:
+            for echo, writer in enumerate(writers, 1):
+                if echo > 1:
+                    aligned = tracker.moved_back(series.read(motion.index, echo), motion.matrix)
                 writer.write(motion.index, aligned)
 
         yield from track(tracker, series.count, series.read, use, settings.threads)
@@ -81,12 +90,12 @@ def register_file(
             write_image(folder / f"{name}.nii", pixels, grid)
         notice = f"The file states no TR, so the alerts take it as {_USUAL_TR_S:g} s."
         details |= tracker.details() | {
-            "name": series.path.name,
+            "name": series.name,
             "state": "finished",
             "volumes": series.count,
             "dtype": series.dtype.name,
-            "notices": [] if tr_s else [notice],
-            "input": series.path.name,
+            "notices": [*series.notices, *([] if tr_s else [notice])],
+            "input": series.name,
             "reference": tracker.reference_index,
         }
         raised = [vars(replace(alert, active=False)) for alert in alerts]

@@ -7,6 +7,7 @@ import typer
 from rtreg import __version__
 from rtreg.cli.demo import demo
 from rtreg.cli.export import export
+from rtreg.cli.inspect import inspect
 from rtreg.cli.register import register
 from rtreg.cli.replay import replay
 from rtreg.cli.report import report
@@ -15,7 +16,7 @@ from rtreg.cli.serve import serve
 from rtreg.cli.simulate import simulate
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
-for command in (demo, serve, replay, register, report, runs, export, simulate):
+for command in (demo, serve, replay, register, inspect, report, runs, export, simulate):
     app.command()(command)
 
 

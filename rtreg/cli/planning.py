@@ -1,10 +1,14 @@
 """Turns the options that `register` and `replay` share into a plan for a file."""
 
+import logging
 from pathlib import Path
 
 from rtreg.cli.common import parse_reference
 from rtreg.cli.measuring import read_labels
 from rtreg.errors import InputError
+from rtreg.formats.dicom.files import is_scanner_file
+from rtreg.formats.dicom.options import Reading
+from rtreg.formats.dicom.recorded import open_scanner_series
 from rtreg.formats.nifti import NiftiReader, read_companion
 from rtreg.formats.series import Series
 from rtreg.formats.sidecar import read_timing
@@ -15,10 +19,21 @@ from rtreg.register.settings import require_volume
 
 _LONGEST_TR_S = 100.0  # beyond this, a file surely means milliseconds
 
+log = logging.getLogger(__name__)
+
 
 def open_series(
     source: Path, number: int | None, accept_moco: bool, par_type: int | None
 ) -> Series:
+    if source.is_dir() or is_scanner_file(source):
+        series = open_scanner_series(source, number, Reading(accept_moco, par_type))
+        for notice in series.notices:
+            log.warning("%s", notice)
+        return series
+    if source.exists() and (number is not None or accept_moco or par_type is not None):
+        raise InputError(
+            "--series, --accept-moco and --par-type are for DICOM or PAR/REC; leave them out"
+        )
     return NiftiReader(source)
 
 
@@ -44,7 +59,11 @@ def plan_for(
 
 def timing(series: Series, tr_s: float | None) -> tuple[float | None, list[float] | None]:
     """The TR and slice times: the given TR, or else the sidecar's, or else the header's."""
-    stated_tr_s, slice_times_s = read_timing(series.path)
+    stated_tr_s, slice_times_s = (
+        read_timing(series.path)
+        if isinstance(series, NiftiReader)
+        else (None, series.slice_times_s)
+    )
     stated_tr_s = stated_tr_s or series.tr_s
     if tr_s is None:
         return (stated_tr_s if (stated_tr_s or 0) <= _LONGEST_TR_S else None), slice_times_s

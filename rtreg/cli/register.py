@@ -31,11 +31,13 @@ def register(
     trial_type: measuring.TrialTypes = None,
     blocks_s: measuring.Blocks = None,
     labels: measuring.Labels = None,
+    series_number: common.SeriesNumber = None,
+    accept_moco: common.AcceptMoco = False,
+    par_type: common.ParType = None,
 ) -> None:
     """Register a recorded run: writes registered.nii, motion.tsv and motion.world.txt."""
-    from rtreg.cli.planning import plan_for, timing
+    from rtreg.cli.planning import open_series, plan_for, timing
     from rtreg.formats.motion_table import TABLE
-    from rtreg.formats.nifti import NiftiReader
     from rtreg.quality.limits import Limits
 
     band = measuring.parse_band(breathing_bpm)
@@ -45,7 +47,7 @@ def register(
     files = {"weights": weights, "events": events, "labels": labels}
     if isinstance(chosen := common.parse_reference(reference), Path):
         files["reference"] = chosen
-    with closing(NiftiReader(source)) as series:
+    with closing(open_series(source, series_number, accept_moco, par_type)) as series:
         plan = plan_for(series, reference, weights, dummy_volumes, design, labels)
         from rtreg.offline import register_file
 

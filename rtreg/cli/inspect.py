@@ -1,0 +1,81 @@
+from collections.abc import Iterator
+from contextlib import closing
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from rtreg.cli import common
+from rtreg.errors import InputError
+
+if TYPE_CHECKING:
+    from rtreg.formats.series import Series
+
+
+def inspect(
+    path: Annotated[
+        Path,
+        typer.Argument(metavar="PATH", help="A DICOM, PAR/REC or NIfTI file, or a folder."),
+    ],
+    accept_moco: common.AcceptMoco = False,
+    par_type: common.ParType = None,
+) -> None:
+    """Say what a file or folder holds, and what would be done with each series."""
+    from rtreg.formats.dicom.files import is_scanner_file
+    from rtreg.formats.dicom.options import Reading
+    from rtreg.formats.dicom.recorded import survey
+
+    if not (path.is_dir() or is_scanner_file(path)):
+        _inspect_nifti(path)
+        return
+    found = survey(path, Reading(accept_moco, par_type))
+    if not (found.runs or found.skipped):
+        raise InputError("the folder holds no files; give a folder of DICOM or PAR/REC files")
+    for run in found.runs:
+        volumes = f"{run.count - run.missing} whole"
+        volumes += f", {run.missing} missing or incomplete" * (run.missing > 0)
+        volumes += f", of {run.planned} planned" * (run.planned is not None)
+        _show(run, run.kind, volumes, "would be registered")
+    for (what, reason, _), files in sorted(found.skipped.items(), key=lambda each: each[0][2] or 0):
+        print(f"{what}\n  {files} file{'s' * (files != 1)} would be skipped: {reason}")
+
+
+def _inspect_nifti(path: Path) -> None:
+    from rtreg.formats.nifti import NiftiReader
+    from rtreg.register.settings import require_fittable
+
+    if not path.exists():
+        raise InputError("there is no such file or folder; check the path")
+    with closing(NiftiReader(path)) as series:
+        series.read(series.count - 1)  # shows whether the file is whole
+        verdict = "would be registered"
+        try:
+            require_fittable(series.grid)
+        except InputError as error:
+            verdict = f"would be refused: {error}"
+        _show(series, "NIfTI", str(series.count), verdict)
+
+
+def _show(series: "Series", kind: str, volumes: str, verdict: str) -> None:
+    lines = [f"  {name:<13}{value}" for name, value in _facts(series, kind, volumes)]
+    print(series.name, f"  {verdict}", *lines, sep="\n")
+
+
+def _facts(series: "Series", kind: str, volumes: str) -> Iterator[tuple[str, str]]:
+    from nibabel.orientations import aff2axcodes
+
+    from rtreg.cli.planning import timing
+
+    grid, (tr_s, times_s) = series.grid, timing(series, None)
+    size_mm = "×".join(f"{mm:.3g}" for mm in grid.voxel_mm)
+    yield "Format", f"{kind}, read as {series.dtype.name}"
+    yield "Volumes", volumes
+    yield "Grid", f"{'×'.join(map(str, grid.shape))} voxels of {size_mm} mm"
+    yield "Axes", f"i, j, k run towards {', '.join(aff2axcodes(grid.affine))}"
+    yield "Centre", f"{', '.join(f'{mm:z.1f}' for mm in grid.centre)} mm (RAS)"
+    yield "TR", f"{tr_s:g} s" if tr_s else "not stated; give --tr-s"
+    yield "Slice times", f"{min(times_s):g} to {max(times_s):g} s" if times_s else "not stated"
+    if series.echoes > 1:
+        yield "Echoes", f"{series.echoes}: the first is fitted, and all are aligned"
+    for notice in series.notices:
+        yield "Note", notice

@@ -1,0 +1,1 @@
+"""The files that scanners export: DICOM, and Philips' PAR/REC beside it."""
