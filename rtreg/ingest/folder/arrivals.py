@@ -1,0 +1,85 @@
+"""Reads each new file once it is complete."""
+
+import re
+import time
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from rtreg.formats.dicom.files import INCOMPLETE, read_parts
+from rtreg.formats.dicom.options import Reading
+from rtreg.formats.dicom.parrec import partner
+from rtreg.formats.dicom.parts import IncompleteError, Part, SkipError
+from rtreg.ingest.folder.tree import Stamp, Tree, stamp_of
+
+_RETRY_S = 1.0  # even if it looks unchanged, since a share may cache a file's size
+_REPORT_S = 5.0
+_GIVE_UP_S = 120.0  # from then on, only a change brings it back
+
+
+@dataclass(eq=False)
+class _Waiting:
+    stamps: list[Stamp | None]
+    changed: float
+    tried: float | None = None
+    reported: bool = False
+
+
+class Arrivals:
+    def __init__(self, tree: Tree, reading: Reading, settle_s: float) -> None:
+        self._tree, self._reading, self._settle_s = tree, reading, settle_s
+        self._waiting: dict[Path, _Waiting] = {}
+
+    def read(self, found: Iterable[str]) -> Iterator[list[Part] | SkipError]:
+        """Those of these files, and of earlier ones, that are ready."""
+        for path in map(Path, sorted(found, key=_natural)):
+            if path.suffix.lower() == ".rec" and (par := partner(path)).exists():
+                path = par
+            self._waiting.setdefault(path, _Waiting([], 0.0))
+        for path, waiting in [*self._waiting.items()]:
+            if outcome := self._attempt(path, waiting):
+                yield outcome
+
+    def _attempt(self, path: Path, waiting: _Waiting) -> list[Part] | SkipError | None:
+        now, suffix = time.monotonic(), path.suffix.lower()
+        files = [path, partner(path)] if suffix in (".par", ".rec") else [path]
+        stamps = [_stamp(file) for file in files]
+        if not stamps[0] or (suffix == ".rec" and stamps[1]):  # the PAR stands for the pair
+            del self._waiting[path]
+            return None
+        if stamps != waiting.stamps:
+            waiting.stamps, waiting.changed, waiting.tried = stamps, now, None
+        quiet_s = now - waiting.changed - self._settle_s
+        if quiet_s < 0 or (waiting.tried and now - waiting.tried < max(_RETRY_S, quiet_s / 4)):
+            return None
+        waiting.tried = now
+        del self._waiting[path]
+        for file, stamp in zip(files, stamps, strict=True):
+            if stamp:
+                self._tree.seen(str(file), stamp)
+        try:
+            return read_parts(path, self._reading)
+        except SkipError as error:
+            return error
+        except IncompleteError:
+            trouble = SkipError(*INCOMPLETE)
+        except OSError as error:  # a share may lock a file while it is written
+            trouble = SkipError("A file", f"it cannot be read ({error.strerror})")
+        if quiet_s < _GIVE_UP_S:
+            self._waiting[path] = waiting
+        if waiting.reported or quiet_s < _REPORT_S:
+            return None
+        waiting.reported = True
+        return trouble
+
+
+def _stamp(path: Path) -> Stamp | None:
+    try:
+        return stamp_of(path.stat())
+    except OSError:
+        return None
+
+
+def _natural(path: str) -> str:
+    """The headers decide the order. Taking likely names first only means that less has to wait."""
+    return re.sub(r"\d+", lambda digits: digits[0].zfill(12), path)

@@ -1,0 +1,290 @@
+"""One series in a watched folder: when its run starts, what waits for what, and when it ends."""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable
+from contextlib import suppress
+
+import numpy as np
+
+from rtreg.errors import InputError, ServerError
+from rtreg.formats.dicom.parts import Heading, Part, SkipError
+from rtreg.formats.dicom.stacking import MOVED_NOTICE, Stack, Stacker
+from rtreg.geometry.grid import Pixels
+from rtreg.ingest.feed import Feed
+from rtreg.live.assembler import MAX_AHEAD, MAX_HELD_BYTES, PATIENCE_S
+from rtreg.live.events import Start
+from rtreg.live.hub import Hub
+from rtreg.live.sources import Source
+from rtreg.quality.plan import Plan
+from rtreg.store.images import read_reference
+
+STALL_S = 300.0
+_USUAL_TR_S = 2.0
+_LONGEST_GAP = MAX_AHEAD // 2
+
+
+class LiveSeries:
+    """Volumes go out in order. They are numbered as the scanner counts them, from 0."""
+
+    def __init__(
+        self,
+        heading: Heading,
+        hub: Hub,
+        source: Source,
+        scanner: str,
+        make_room: Callable[[], None],
+    ) -> None:
+        self._heading, self._hub, self._source = heading, hub, source
+        self._scanner, self._make_room = scanner, make_room
+        self._tr_s = heading.tr_s or _USUAL_TR_S
+        self._stacker = Stacker(heading)
+        self._ready: dict[int, Stack] = {}
+        self._echoes: dict[int, dict[int, Stack]] = defaultdict(dict)
+        self._sent: set[int] = set()
+        self._feed: Feed | None = None
+        self._run_id: str | None = None
+        self._first = self._next = 0
+        self._blocked_since = self._retry_at = 0.0
+        self._timed = self._moved = self._doubted = False
+        self.last_file = self.started = -math.inf
+
+    @property
+    def running(self) -> bool:
+        return self._feed is not None
+
+    def is_replaced_by(self, part: Part) -> bool:
+        """Whether it begins another run under the same key, as in a folder that is used again."""
+        begins_again = part.volume == 0 and bool(self._sent) and 0 not in self._sent
+        return self._heading.reusable_key and (begins_again or self._stacker.replaces(part))
+
+    def add(self, part: Part, now: float) -> None:
+        """Raises SkipError."""
+        key = self._stacker.add(part)
+        self.last_file = now
+        if not self._ready or part.volume == self._next:
+            self._blocked_since = now
+        if self._stacker.is_whole(key):
+            self._take(key)
+            self._advance(now, give_up=self._crowded())
+
+    def tick(self, now: float, newest_start: float) -> None:
+        """Call it when no file is left to read, since one of those could fill a gap."""
+        stacker, quiet_s = self._stacker, now - self.last_file
+        if stacker.slices is None and stacker.slices_agree(quiet_s < self._patience_s()):
+            stacker.guess_slices()
+            for key in sorted(filter(stacker.is_whole, stacker.open)):
+                self._take(key)
+        if self._ready:
+            self._advance(now, give_up=self._overdue(now))
+        overtaken = newest_start > self.last_file and quiet_s > max(2 * self._tr_s, PATIENCE_S)
+        if self._feed:
+            if self._complete(quiet_s) or overtaken or quiet_s > STALL_S:
+                self.end(interrupted=False)
+            return
+        if not self._doubted and quiet_s > self._patience_s() and (reason := self._doubt()):
+            self._doubted = True
+            self._source.skipped(self._heading.name, reason)
+        if not self._sent and now > max(self.last_file, self._retry_at) + STALL_S:
+            self._drop()
+        elif self._crowded():
+            self._source.skipped(self._heading.name, self._doubt() or "too much of it had to wait")
+            self._drop()
+
+    def end(self, *, interrupted: bool) -> None:
+        if not self._feed:
+            return
+        for volume in sorted(self._ready):
+            if self._feed and self._first <= volume and self._within_reach(volume):
+                self._send(volume)
+        # A volume that was begun shows as failed.
+        begun = [volume + 1 for volume, _ in self._stacker.open]
+        last = max([self._next, *(n for n in begun if n <= self._next + 2)])
+        feed, self._feed = self._feed, None
+        if feed:
+            feed.end(interrupted=interrupted, volumes=last - self._first)
+
+    def _take(self, key: tuple[int, int]) -> None:
+        (volume, echo), stack = key, self._stacker.take(key)
+        if echo == 1:
+            self._ready[volume] = stack
+        else:
+            self._echoes[volume][echo] = stack
+            if volume in self._sent and not (self._feed and volume >= self._first):
+                del self._echoes[volume]
+                self._source.skipped(self._heading.name, "an echo came after its run had ended")
+            elif volume in self._sent:
+                self._send_echoes(volume)
+
+    def _advance(self, now: float, give_up: bool) -> None:
+        if not self._feed:
+            if not self._ready or now < self._retry_at or (self._in_doubt() and not self._sent):
+                return
+            first = min(self._ready)
+            if first != self._next and not give_up:
+                return
+            self._start(first, now)
+        elif give_up and (later := [volume for volume in self._ready if volume > self._next]):
+            if not self._within_reach(min(later)):
+                self.end(interrupted=False)
+                return
+            self._next = min(later)
+        for volume in [each for each in self._ready if self._first <= each < self._next]:
+            self._send(volume)
+        while self._feed and self._next in self._ready:
+            self._blocked_since = now
+            self._send(self._next)
+
+    def _within_reach(self, volume: int) -> bool:
+        """Whether those before it can be recorded as failed: not many, nor in an earlier run."""
+        gap = range(self._next, volume)
+        return len(gap) <= _LONGEST_GAP and self._sent.isdisjoint(gap)
+
+    def _patience_s(self) -> float:
+        return min(max(1.25 * self._tr_s, PATIENCE_S), 5.0)
+
+    def _overdue(self, now: float) -> bool:
+        """The run waits a little longer itself, before it records a volume as failed."""
+        waited_s = now - self._blocked_since
+        short = self._feed and self._next + 1 in self._ready
+        patience_s = PATIENCE_S / 2 if short else self._patience_s()
+        # Files that outrun the scanner are a backlog being copied, in who knows what order.
+        backlog = len(self._ready) > 2 + 2 * waited_s / self._tr_s
+        return waited_s > patience_s and not (backlog and now - self.last_file < patience_s)
+
+    def _crowded(self) -> bool:
+        stacker, grid = self._stacker, self._stacker.grid
+        held = len(self._ready) + len(stacker.open) + len(self._echoes)
+        return held * 2 * math.prod(grid.shape if grid else (64, 64, 64)) > 2 * MAX_HELD_BYTES
+
+    def _complete(self, quiet_s: float) -> bool:
+        if self._next != self._heading.planned and self._next not in self._sent:
+            return False
+        whole = self._sent.issuperset(range(self._first, self._next))
+        # How many echoes a volume has is only learnt from those that have come.
+        alone = len(self._stacker.echoes) == 1 and len(self._sent) > 1
+        return (whole and alone and not self._stacker.open) or quiet_s > PATIENCE_S
+
+    def _in_doubt(self) -> bool:
+        return bool(self._heading.doubt) and [*self._ready] == [0]
+
+    def _doubt(self) -> str | None:
+        """Why no run has come of what is held."""
+        if self._ready:
+            return self._heading.doubt if self._in_doubt() else None
+        if self._echoes:
+            return "it holds only later echoes, and the first is the one that is fitted"
+        if self._stacker.open and not self._sent:
+            return "no volume has all of its slices so far"
+        return None
+
+    def _drop(self) -> None:
+        self._ready.clear()
+        self._echoes.clear()
+        self._stacker.open.clear()
+
+    def _start(self, first: int, now: float) -> None:
+        heading, grid, plan = self._heading, self._stacker.grid, Plan()
+        assert grid
+        if self._pixels(self._ready[first]) is None:
+            del self._ready[first]
+            return
+        notices = [*heading.notices]
+        if heading.tr_s is None:
+            notices.append(
+                f"The files state no TR, so it is taken as {self._tr_s:g} s: see --tr-s."
+            )
+        if self._run_id:
+            plan = self._as_before(self._run_id)
+            own = "the same" if plan.reference is not None else "its own"
+            notices.append(
+                f"These files came too late for run {self._run_id}. This run has {own} reference, "
+                f"and its volume 0 is the scanner's volume {first + 1}."
+            )
+        elif first:
+            notices.append(
+                f"The series was under way: volume 0 here is the scanner's volume {first + 1}."
+            )
+        left = (heading.planned or 0) - first
+        start = Start(
+            grid,
+            self._stacker.dtype,
+            self._tr_s,
+            name=heading.name,
+            scanner=self._scanner,
+            planned_volumes=left if left > 0 else None,
+            plan=plan,
+            notices=tuple(notices),
+        )
+        self._make_room()
+        try:
+            self._feed = Feed(self._hub, start)
+        except (InputError, ServerError) as error:
+            self._retry_at = now + PATIENCE_S
+            self._source.problem(f"{heading.name} cannot be started: {error}.")
+            if isinstance(error, InputError):  # a server that is full may not stay so
+                self._drop()
+            return
+        self._run_id, self.started = self._feed.run_id, self.last_file
+        self._first = self._next = first
+        self._timed = self._moved = False
+
+    def _as_before(self, run_id: str) -> Plan:
+        """With the earlier run's reference, a move between the two still shows."""
+        store = self._hub.store
+        with suppress(InputError, OSError):
+            if (run := store.run(run_id)) and run["centre_mm"]:
+                pixels, _ = read_reference(store.run_folder(run_id), run["reference_index"])
+                return Plan(reference=pixels, dummy_volumes=0)
+        return Plan()
+
+    def _send(self, volume: int) -> None:
+        stack = self._ready.pop(volume)
+        self._next = max(self._next, volume + 1)
+        if not self._feed or (pixels := self._pixels(stack)) is None:
+            return
+        try:
+            self._feed.send(volume - self._first, pixels)
+        except ServerError as error:
+            self._fail(error)
+            return
+        self._sent.add(volume)
+        self._send_echoes(volume)
+        self._annotate(volume, stack)
+
+    def _send_echoes(self, volume: int) -> None:
+        for echo, stack in self._echoes.pop(volume, {}).items():
+            if self._feed and (pixels := self._pixels(stack)) is not None:
+                try:
+                    self._feed.send_echo(volume - self._first, echo, pixels)
+                except ServerError as error:
+                    self._fail(error)
+
+    def _annotate(self, volume: int, stack: Stack) -> None:
+        changes: dict[str, object] = {}
+        if volume and not self._timed:  # the first volume's times can be wrong
+            self._timed, changes["slice_times_s"] = True, stack.slice_times_s(self._heading.tr_s)
+        if self._stacker.moved and not self._moved:
+            self._moved, changes["notices.moved"] = True, MOVED_NOTICE
+        if self._feed:
+            if changes:
+                self._hub.store.amend_run(self._feed.run_id, changes)
+            self._source.saw(f"{self._heading.name}: the scanner's volume {volume + 1}.")
+
+    def _pixels(self, stack: Stack) -> Pixels | None:
+        try:
+            pixels = stack.pixels()
+        except SkipError as error:
+            self._source.skipped(self._heading.name, error.reason)
+            self._source.problem(f"{self._heading.name} cannot be read: {error.reason}.")
+            return None
+        if np.can_cast(pixels.dtype, self._stacker.dtype):
+            return pixels
+        self._source.skipped(self._heading.name, "a volume has another pixel type than the first")
+        return None
+
+    def _fail(self, error: ServerError) -> None:
+        self._source.problem(f"{self._heading.name} was broken off: {error}.")
+        feed, self._feed, self._retry_at = self._feed, None, self.last_file + 5 * PATIENCE_S
+        if feed:
+            feed.end(interrupted=True)

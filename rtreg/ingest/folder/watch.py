@@ -1,0 +1,151 @@
+"""Watches a scanner's export folder, and only ever reads it."""
+
+import logging
+import math
+import threading
+import time
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from rtreg.formats.dicom.options import Reading
+from rtreg.formats.dicom.parts import Part, SkipError
+from rtreg.ingest.folder.arrivals import Arrivals
+from rtreg.ingest.folder.series import LiveSeries
+from rtreg.ingest.folder.tree import Tree
+from rtreg.live.hub import Hub
+
+_GLANCES = 5  # in each interval, while files are coming
+_MAX_RUNS = 8
+_MAX_SERIES = 200
+_LONGEST_CLOSE_S = 10.0  # a share that has hung can hold a system call for ever
+
+log = logging.getLogger(__name__)
+
+
+class FolderWatch:
+    """The names of files and sub-folders may identify a patient, so none is ever shown."""
+
+    def __init__(
+        self,
+        hub: Hub,
+        folder: Path,
+        reading: Reading,
+        poll_s: float,
+        settle_s: float,
+        existing: bool,
+    ) -> None:
+        self._hub, self._poll_s = hub, poll_s
+        self._source = hub.add_source("folder", str(folder.absolute()))
+        folders = sum(source.described()["kind"] == "folder" for source in hub.sources)
+        self._scanner = f"Folder {folders}"
+        self._tree = Tree(str(folder.absolute()), existing)
+        self._arrivals = Arrivals(self._tree, reading, settle_s)
+        self._series: dict[str, LiveSeries] = {}
+        self._said: tuple[str | None, int, int] = None, 0, 0
+        self._describe()
+        self._swept = 0.0
+        self._stop = threading.Event()
+        self._thread = threading.Thread(target=self._work, name="rtreg-folder", daemon=True)
+        self._thread.start()
+
+    @property
+    def alive(self) -> bool:
+        return self._thread.is_alive()
+
+    def close(self) -> None:
+        self._stop.set()
+        self._thread.join(_LONGEST_CLOSE_S)
+        for series in [*self._series.values()]:
+            with self._contained():
+                series.end(interrupted=True)
+
+    def _work(self) -> None:
+        due = time.monotonic()
+        while True:
+            wait_s = max(due - time.monotonic(), 0)
+            early = self._tree.busy and wait_s > self._poll_s / _GLANCES
+            if self._stop.wait(self._poll_s / _GLANCES if early else wait_s):
+                return
+            with self._contained():
+                if early and not self._tree.stirred():
+                    self._read(list)  # those that were still being written
+                    continue
+                due = time.monotonic() + self._poll_s
+                self._poll()
+                # After a slow look, such as over a network, others get their turn.
+                due = max(due, time.monotonic() + self._poll_s / 2)
+
+    def _poll(self) -> None:
+        began = time.monotonic()
+        # The sweep would compete for the GIL with the fit of a volume that has just come.
+        if not self._read(self._tree.look) or began > self._swept + 10 * self._poll_s:
+            self._swept = began
+            self._read(self._tree.sweep)
+        self._describe()
+        newest = max((series.started for series in self._series.values()), default=-math.inf)
+        for series in self._series.values():
+            if not self._stop.is_set():
+                with self._contained():
+                    # Any file from before `began` has been read, however long that took.
+                    series.tick(began, newest)
+
+    def _read(self, find: Callable[[], list[str]]) -> bool:
+        any_read = False
+        for outcome in self._arrivals.read(find()):
+            any_read = True
+            if isinstance(outcome, SkipError):
+                self._source.skipped(outcome.what, outcome.reason)
+                continue
+            for part in outcome:
+                if self._stop.is_set():
+                    return True
+                with self._contained():
+                    self._series_of(part).add(part, time.monotonic())
+        return any_read
+
+    def _series_of(self, part: Part) -> LiveSeries:
+        heading = part.heading
+        series = self._series.pop(heading.key, None)
+        if series and series.is_replaced_by(part):
+            series.end(interrupted=False)
+            series = None
+        series = series or LiveSeries(heading, self._hub, self._source, self._scanner, self._room)
+        self._series[heading.key] = series  # the least recently used come first
+        if len(self._series) > _MAX_SERIES:
+            del self._series[next(key for key, each in self._series.items() if not each.running)]
+        return series
+
+    def _room(self) -> None:
+        running = [series for series in self._series.values() if series.running]
+        if len(running) >= _MAX_RUNS:
+            running[0].end(interrupted=False)
+
+    def _describe(self) -> None:
+        tree, (was_missing, old, unreadable) = self._tree, self._said
+        missing = str(tree.error.strerror) if tree.error else None
+        self._said = missing, tree.old, tree.unreadable
+        if missing:
+            self._source.problem(
+                f"The folder cannot be read ({missing}). Make or mount it: rtreg keeps looking."
+            )
+        elif tree.old > old:
+            files = "file was" if tree.old == 1 else "files were"
+            self._source.saw(f"Watching. {tree.old:,} {files} there already, and left alone.")
+        elif was_missing:
+            self._source.saw("The folder is there now.")
+        if tree.unreadable > unreadable:
+            self._source.skipped("A sub-folder", "there is no permission to read it")
+
+    @contextmanager
+    def _contained(self) -> Iterator[None]:
+        """A fault costs one file or one look. Its text is left out, since it may name a file."""
+        try:
+            yield
+        except SkipError as error:
+            self._source.skipped(error.what, error.reason)
+        except Exception as error:
+            where = "".join(traceback.format_tb(error.__traceback__))
+            log.error("the folder watch met a %s:\n%s", type(error).__name__, where)
+            self._source.problem(f"A file caused a {type(error).__name__}; see the server's log.")
