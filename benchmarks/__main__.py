@@ -8,7 +8,7 @@ import argparse
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from benchmarks import accuracy, figure, live, page, speed
+from benchmarks import accuracy, endurance, figure, live, page, speed
 from tests.data import DATA
 
 PARTS = {
@@ -23,11 +23,19 @@ PARTS = {
     "page": page.update,
     "long": live.long_run,
 }
+ENDURANCE = {
+    "kills": endurance.kills,
+    "writes": endurance.failing_writes,
+    "scanners": endurance.scanners,
+}
 FIGURE = Path(__file__).parents[1] / "docs" / "performance.png"
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; by default all")
+parser.add_argument(
+    "parts", nargs="*", help=f"by default {', '.join(PARTS)}; also {', '.join(ENDURANCE)}"
+)
 chosen = parser.parse_args().parts or list(PARTS)
+PARTS |= ENDURANCE
 if unknown := set(chosen) - set(PARTS):
     parser.error(f"no part is named {unknown.pop()}; use {', '.join(PARTS)}")
 
