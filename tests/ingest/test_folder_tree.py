@@ -37,6 +37,16 @@ def test_a_file_is_found_though_no_folder_s_time_ever_changes(tmp_path, monkeypa
     assert tree.look() == [str(path)]
 
 
+def test_files_that_come_and_go_among_many_are_each_found_once(tmp_path):
+    old = drop(tmp_path, *[b"old"] * 700)
+    tree = Tree(str(tmp_path), existing=False)
+    for n in range(60):
+        if n % 3:
+            old.pop(5 * n).unlink()
+        new = drop(tmp_path, *[b"new"] * (n % 4), prefix=f"{n}-")
+        assert sorted(found(tree)) == sorted(map(str, new))
+
+
 def test_the_first_look_after_ten_silent_minutes_finds_a_file(tmp_path, monkeypatch):
     drop(tmp_path / "patient" / "exam", b"old")
     tree = Tree(str(tmp_path), existing=False)

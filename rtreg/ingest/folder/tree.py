@@ -37,6 +37,14 @@ def stamp_of(status: os.stat_result) -> Stamp:
     return Stamp(status.st_size, status.st_mtime_ns, status.st_ctime_ns)
 
 
+def _alike(old: list[str], new: list[str]) -> int:
+    """Roughly how far two listings begin alike. Comparing names is quicker than hashing them."""
+    same = 0
+    while same < len(new) and old[same : same + 128] == new[same : same + 128]:
+        same += 128
+    return same
+
+
 @dataclass(eq=False)
 class _Folder:
     path: str
@@ -155,7 +163,9 @@ class Tree:
             self._check_all(folder)
 
     def _compare(self, folder: _Folder, listing: list[str], now: float) -> None:
-        new = [name for name in listing if name not in folder.names]
+        start = _alike(folder.listing, listing)
+        stop = len(listing) - _alike(folder.listing[::-1], listing[::-1])
+        new = [name for name in listing[start:stop] if name not in folder.names]
         if len(folder.names) + len(new) != len(listing):
             for name in folder.names.difference(listing):
                 self._forget(folder, name)
