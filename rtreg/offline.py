@@ -1,5 +1,6 @@
 """Registration of a recorded run into a folder of results."""
 
+import logging
 from collections.abc import Generator
 from contextlib import ExitStack, closing
 from dataclasses import replace
@@ -30,6 +31,8 @@ from rtreg.register.settings import Settings
 IMAGE = "registered.nii"
 _RESULTS = (IMAGE, TABLE, MATRICES, SUMMARY, "tsnr.nii", "activation.nii", "report.html")
 _USUAL_TR_S = 2.0
+
+log = logging.getLogger(__name__)
 
 
 def register_file(
@@ -88,13 +91,17 @@ def register_file(
         yield from track(tracker, series.count, series.read, use, settings.threads)
         for name, pixels in analysis.maps().items() if image else ():
             write_image(folder / f"{name}.nii", pixels, grid)
-        notice = f"The file states no TR, so the alerts take it as {_USUAL_TR_S:g} s."
+        notices = [*plan.notices(tracker.reference_index, tr_s and tr_s * series.count).values()]
+        if not tr_s:
+            notices.append(f"The file states no TR in seconds, so alerts take {_USUAL_TR_S:g} s.")
+        for notice in filter(None, notices):
+            log.warning("%s", notice)
         details |= tracker.details() | {
             "name": series.name,
             "state": "finished",
             "volumes": series.count,
             "dtype": series.dtype.name,
-            "notices": [*series.notices, *([] if tr_s else [notice])],
+            "notices": [*series.notices, *filter(None, notices)],
             "input": series.name,
             "reference": tracker.reference_index,
         }

@@ -88,7 +88,8 @@ class Summary:
                 self._total_fd_mm += motion.fd_mm
 
     def __str__(self) -> str:
-        line = f"{self.measured + self._failed + self._unsteady} volumes"
+        count = self.measured + self._failed + self._unsteady
+        line = f"{count} volume{'s' * (count != 1)}"
         if self._unsteady:
             line += f", {self._unsteady} before the steady state"
         if self.measured > 1:

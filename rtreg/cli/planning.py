@@ -15,9 +15,7 @@ from rtreg.formats.sidecar import read_timing
 from rtreg.quality.design import Design
 from rtreg.quality.plan import Plan
 from rtreg.quality.regions import labels_on
-from rtreg.register.settings import require_volume
-
-_LONGEST_TR_S = 100.0  # beyond this, a file surely means milliseconds
+from rtreg.register.settings import LONGEST_TR_S, require_volume
 
 log = logging.getLogger(__name__)
 
@@ -66,8 +64,8 @@ def timing(series: Series, tr_s: float | None) -> tuple[float | None, list[float
     )
     stated_tr_s = stated_tr_s or series.tr_s
     if tr_s is None:
-        return (stated_tr_s if (stated_tr_s or 0) <= _LONGEST_TR_S else None), slice_times_s
-    if not 0 < tr_s <= 3600:
+        return (stated_tr_s if (stated_tr_s or 0) <= LONGEST_TR_S else None), slice_times_s
+    if not 0 < tr_s <= LONGEST_TR_S:
         raise InputError(f"the TR cannot be {tr_s:g} s; give --tr-s in seconds")
     if slice_times_s and stated_tr_s:
         slice_times_s = [time * tr_s / stated_tr_s for time in slice_times_s]

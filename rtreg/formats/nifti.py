@@ -55,6 +55,7 @@ class NiftiReader:
             raise InputError(f"{path}: {error}") from None
         if not (self.header["sform_code"] or self.header["qform_code"]):
             log.warning("%s states no orientation: taking it as LAS, so signs may be wrong", path)
+            self.notices.append("The file states no orientation, so the signs may be wrong.")
         # The header's float32 is read as the shortest decimal that it stands for.
         step = float(str(self.header["pixdim"][4])) * _SECONDS.get(units & 56, 1.0)
         self.tr_s = step if image.ndim > 3 and 0 < step < math.inf else None

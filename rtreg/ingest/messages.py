@@ -14,6 +14,7 @@ from rtreg.live.events import MAX_VOXELS, Start
 from rtreg.quality.design import Design
 from rtreg.quality.plan import Plan
 from rtreg.quality.regions import checked_labels
+from rtreg.register.settings import LONGEST_TR_S
 
 MAX_HEADER_BYTES = 2**20
 
@@ -42,7 +43,7 @@ class StartRequest(_Request):
     dtype: str
     byte_order: Literal["little", "big"] = "little"
     affine: list[list[float]]
-    tr_s: float = Field(gt=0, le=3600)
+    tr_s: float = Field(gt=0)
     slice_times_s: list[float] | None = None
     name: str = Field("", max_length=200)
     scanner: str = Field("", max_length=200)
@@ -62,6 +63,8 @@ class StartRequest(_Request):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        if self.tr_s > LONGEST_TR_S:
+            raise ValueError(f"tr_s must be in seconds, and at most {LONGEST_TR_S:g}")
         if self.dtype not in DTYPES:
             raise ValueError(f"dtype must be one of {', '.join(DTYPES)}")
         if math.prod(self.shape) > MAX_VOXELS:

@@ -88,7 +88,10 @@ class NativeIngest:
         if self._stopping:
             raise BusyError("the server is stopping; send this again once it is back")
         if isinstance(request, StartRequest):
-            for earlier in self._streams.values():
+            for earlier in list(self._streams.values()):
+                # This may be a sender that has crashed and is back, and its old run is then over.
+                earlier.last_contact = 0
+                self._tend(earlier)
                 if request.key and earlier.key == request.key:
                     earlier.end(None, interrupted=True)
                     raise BusyError("the run of this key is still being closed; send this again")

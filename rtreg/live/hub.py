@@ -84,7 +84,8 @@ class Hub:
             details = start_details(start, settings, self.limits, notices)
             details |= referencing.tracker.details()
             details["images"] = "passing" if self._setup.motion_only else "kept"
-            place = self._visits.place(start.scanner, start.visit)
+            scanning = {run.id for run in self.running.copy().values() if not run.ending}
+            place = self._visits.place(start.scanner, start.visit, scanning)
             run_id = self.store.add_run(start.key, *place, details)
             run = self._open(run_id, start, settings, referencing, listener, not start.visit)
         log.info("run %s started: %s×%s×%s, TR %g s", run_id, *start.grid.shape, start.tr_s)

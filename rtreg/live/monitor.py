@@ -62,5 +62,5 @@ class Monitor:
 
     def silence(self, seconds: float) -> None:
         told, planned = self._journal.told, self._start.planned_volumes
-        if told and told != planned:
-            self._journal.alerts(self._watch.silence(told, seconds, self.limits))
+        if told:
+            self._journal.alerts(self._watch.silence(told, seconds, told == planned, self.limits))

@@ -78,7 +78,10 @@ class Pipeline:
                     self.keeper.images.extend(index + 1)
                 else:
                     self.keeper.images.write_registered(index, aligned)
-            if not self._reference_final and (details := tracker.details()) != self._noted:
+            if (
+                not self._reference_final
+                and (details := self._referencing.details()) != self._noted
+            ):
                 self.journal.amend(details)
                 self._noted = details
             self.monitor.report(motion, measures)

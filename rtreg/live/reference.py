@@ -1,6 +1,7 @@
 """Chooses a live run's reference, and says when each volume can be fitted."""
 
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +11,8 @@ from rtreg.live.events import Start
 from rtreg.quality.steady import SteadyState
 from rtreg.quality.tracker import Tracker
 from rtreg.register.settings import Settings
+
+_LONG_RUN_S = 1800.0
 
 
 class Referencing:
@@ -37,6 +40,13 @@ class Referencing:
     def settled(self) -> bool:
         """From here on no volume comes out twice, and a reference once chosen stays."""
         return self._steady.settled
+
+    def details(self) -> dict[str, Any]:
+        """What the run's record says about its reference and plan."""
+        start = self._start
+        length_s = start.planned_volumes and start.planned_volumes * start.tr_s
+        notices = start.plan.notices(self.tracker.reference_index, length_s or _LONG_RUN_S)
+        return self.tracker.details() | {f"notices.{key}": text for key, text in notices.items()}
 
     def add(self, volume: Assembled) -> Iterator[Assembled]:
         """Yields the volumes that are now ready for the tracker."""

@@ -34,6 +34,7 @@ class Run:
         self._events: queue.SimpleQueue[Slices | End] = queue.SimpleQueue()
         self._submitted = self._taken = 0  # slices, each count written by one thread
         self._last_data = time.monotonic()
+        self.ending = False
         self._fault: ServerError | None = None
         self._thread = threading.Thread(target=self._work, name=f"rtreg-run-{self.id}")
 
@@ -53,6 +54,8 @@ class Run:
         if isinstance(event, Slices):
             self._submitted += event.pixels.shape[2] * (event.echo == 1)
             self._last_data = time.monotonic()
+        else:
+            self.ending = True
         self._events.put(event)
 
     def _work(self) -> None:

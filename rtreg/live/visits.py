@@ -38,10 +38,13 @@ class Visits:
     def close(self) -> None:
         self._worker.shutdown()
 
-    def place(self, scanner: str, visit: str) -> tuple[str, str | None]:
-        """A new run's scanner and visit, where its sender gave none. None begins a visit."""
+    def place(self, scanner: str, visit: str, scanning: set[str]) -> tuple[str, str | None]:
+        """A new run's scanner and visit, where its sender gave none. None begins a visit.
+
+        `scanning` holds the ids of the runs that still have a sender.
+        """
         current = self._store.current_runs()
-        busy = {run["scanner"] for run in current if run["state"] == "running"}
+        busy = {run["scanner"] for run in current if run["id"] in scanning}
         scanner = scanner or next(name for n in count(1) if (name := f"Scanner {n}") not in busy)
         last = next((run for run in current if run["scanner"] == scanner), None)
         if not visit and last and _pause_s(last) < LONGEST_PAUSE_S:
@@ -79,7 +82,11 @@ class Visits:
                     "distance_mm": rms_displacement(pose, np.eye(4), images[1][1].centre),
                 }
             elif guessed:
-                self._store.move_run(run_id, run_id)
+                # Runs that have followed it meanwhile joined it, and not the visit before.
+                runs = self._store.runs_of_visit(run["visit"])
+                for later in runs[[each["id"] for each in runs].index(run_id) :]:
+                    if later["scanner"] == run["scanner"]:
+                        self._store.move_run(later["id"], run_id)
                 notice = "The head does not match the last visit's, so this run begins a new visit."
             else:
                 notice = "The head does not match that in the visit's first run."

@@ -16,6 +16,7 @@ KINDS = {
     "stalled": ("act", "No data is arriving"),
     "failed_fit": ("act", "Motion not measured"),
     "not_stored": ("act", "Data is not being saved"),
+    "frozen": ("act", "The images do not change"),
     "signal_drop": ("act", "Check the scanner"),
     "sustained": ("act", "Talk to the participant"),
     "few_usable": ("act", "Stop and repeat"),
@@ -28,6 +29,8 @@ KINDS = {
 QUIET_S = 10.0
 _LEAST_STALL_S = 2.0
 _LEVEL_VOLUMES = 10
+_FROZEN_DVARS, _FROZEN_VOLUMES = 0.05, 5  # noise alone gives a hundred times this
+_ENDING_S = 3.0  # more, for a sender to end a run whose volumes have all come
 _LASTING_S = 60.0  # a lower signal that has held this long is the new level
 
 
@@ -53,7 +56,8 @@ class Watch:
         self._last_seen: dict[str, int] = {}
         self._fds: deque[float] = deque()
         self._levels: deque[float] = deque(maxlen=_LEVEL_VOLUMES)
-        self._dim_volumes = 0
+        self._dim_volumes = self._same_volumes = 0
+        self._jerk_mm = 0.0
 
     def forget(self) -> None:
         """The volumes so far came before the steady state."""
@@ -64,6 +68,9 @@ class Watch:
         self, motion: Motion, measures: Measures, tally: Tally, limits: Limits
     ) -> list[Alert]:
         index, changed = motion.index, []
+        # A much greater jerk is news, and its size must not hide behind the first's.
+        if "jerk" in self._active and (motion.fd_mm or 0) > 2 * self._jerk_mm:
+            changed.append(replace(self._active.pop("jerk"), active=False))
         for kind, message in self._troubles(motion, measures, tally, limits):
             changed += self._raise(kind, index, message)
         for kind in list(self._active):
@@ -71,22 +78,24 @@ class Watch:
                 changed.append(replace(self._active.pop(kind), active=False))
         return changed
 
-    def silence(self, index: int, seconds: float, limits: Limits) -> list[Alert]:
+    def silence(self, index: int, seconds: float, complete: bool, limits: Limits) -> list[Alert]:
         """Volume `index` is due, and nothing has arrived for this long."""
         limit_s = max(limits.stall_trs * self._tr_s, _LEAST_STALL_S)
-        if seconds <= limit_s:
+        if seconds <= limit_s + complete * _ENDING_S:
             return []
+        if complete:
+            return self._raise("stalled", index, "All the planned volumes have come.", "watch")
         message = f"Nothing has arrived for over {limit_s:.3g} s, since volume {index - 1}."
         return self._raise("stalled", index, message)
 
     def not_stored(self, index: int, cause: str) -> list[Alert]:
         return self._raise("not_stored", index, f"The disk is not taking the run: {cause}.")
 
-    def _raise(self, kind: str, index: int, message: str) -> list[Alert]:
+    def _raise(self, kind: str, index: int, message: str, level: str = "") -> list[Alert]:
         self._last_seen[kind] = index
         if kind in self._active:
             return []
-        self._active[kind] = Alert(self._raised, kind, KINDS[kind][0], index, message)
+        self._active[kind] = Alert(self._raised, kind, level or KINDS[kind][0], index, message)
         self._raised += 1
         return [self._active[kind]]
 
@@ -97,6 +106,10 @@ class Watch:
             yield "failed_fit", f"Volume {motion.index} was not measured: {motion.reason}."
         if motion.fd_mm is not None:
             yield from self._of_motion(motion.fd_mm, measures, limits)
+        same = measures.dvars is not None and measures.dvars < _FROZEN_DVARS
+        self._same_volumes = self._same_volumes + 1 if same else 0
+        if self._same_volumes >= _FROZEN_VOLUMES:
+            yield "frozen", "The same image keeps arriving, so no movement can be seen."
         if slices := measures.spoiled_slices:
             count = f"{len(slices)} spoiled slices" if len(slices) > 1 else "a spoiled slice"
             yield "spikes", f"Volume {motion.index} has {count}: a spike, or a quick movement."
@@ -114,6 +127,7 @@ class Watch:
         self, fd_mm: float, measures: Measures, limits: Limits
     ) -> Iterator[tuple[str, str]]:
         if fd_mm > limits.jerk_mm:
+            self._jerk_mm = self._jerk_mm if "jerk" in self._active else fd_mm
             yield "jerk", f"The head jerked by {fd_mm:.1f} mm."
         window = max(math.ceil(limits.sustained_s / self._tr_s), 5)
         self._fds.append(fd_mm > limits.sustained_mm)

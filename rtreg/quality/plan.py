@@ -20,6 +20,16 @@ class Plan:
     design: Design | None = None
     labels: Pixels | None = None
 
+    def notices(self, reference_index: int | None, length_s: float | None) -> dict[str, str | None]:
+        """By topic, where a run has not gone as planned."""
+        found: dict[str, str | None] = {"reference": None, "design": None}
+        if isinstance(self.reference, int) and reference_index not in (None, self.reference):
+            instead = f"so volume {reference_index} is the reference"
+            found["reference"] = f"Volume {self.reference} is absent or unusable, {instead}."
+        if self.design and length_s and min(self.design.events)[0] >= length_s:
+            found["design"] = "No event begins within the run. Are the onsets in seconds?"
+        return found
+
     def __post_init__(self) -> None:
         if not 0 <= (self.dummy_volumes or 0) <= MAX_DUMMY_VOLUMES:
             raise InputError(

@@ -61,7 +61,7 @@ class Signal:
         places, counts = self._brain.places, self._stretches[self._brain.stretch_of, _COUNT]
         deviation = np.sqrt(self._voxels[_SQUARES, places] / np.maximum(counts - 1, 1))
         deviation[~(deviation > 0)] = np.inf
-        return self._brain.image(self._voxels[_MEAN, places] / deviation)
+        return self._brain.image(np.abs(self._voxels[_MEAN, places]) / deviation)
 
     def carpet(self) -> bytes:
         """Some voxels from the bottom up: their change from their means, as int8 of 0.1%."""
@@ -133,6 +133,6 @@ def _median_tsnr(sample: NDArray[np.intp], state: Floats, voxels: Volume) -> flo
     for n in range(sample.shape[1]):
         squares, volumes = voxels[_SQUARES, sample[0, n]], state[sample[1, n], _COUNT]
         if squares > 0 and volumes > 2:
-            found[count] = voxels[_MEAN, sample[0, n]] / np.sqrt(squares / (volumes - 1))
+            found[count] = abs(voxels[_MEAN, sample[0, n]]) / np.sqrt(squares / (volumes - 1))
             count += 1
     return float(np.median(found[:count])) if count else np.nan

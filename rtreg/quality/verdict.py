@@ -6,6 +6,7 @@ from rtreg.quality.alerts import KINDS
 from rtreg.quality.limits import Limits
 from rtreg.quality.tally import Tally
 
+_NEARLY_ALL = 0.95  # of the planned volumes
 _LEAST_VOLUMES = 10  # for the usable share to mean anything
 # What is worth a look afterwards. The other kinds show in the usable share, or harm no data.
 _LASTING = ("not_stored", "failed_fit", "signal_drop", "spikes", "task_motion", "drift")
@@ -17,7 +18,7 @@ def judged(run: dict[str, Any], tally: Tally, alerts: list[dict[str, Any]]) -> d
     if run["state"] == "running":
         level, headline, reason = _now(tally, limits, alerts)
     else:
-        level, headline, reason = _afterwards(run["state"], tally, limits, alerts)
+        level, headline, reason = _afterwards(run, tally, limits, alerts)
     return run | {
         "open_alerts": sum(not alert["acknowledged"] for alert in alerts),
         "summary": tally.summary(limits, run["tr_s"]),
@@ -26,13 +27,13 @@ def judged(run: dict[str, Any], tally: Tally, alerts: list[dict[str, Any]]) -> d
 
 
 def _now(tally: Tally, limits: Limits, alerts: list[dict[str, Any]]) -> tuple[str, str, str]:
-    active = {alert["kind"]: alert["message"] for alert in alerts if alert["active"]}
-    for kind, (level, headline) in KINDS.items():
+    active = {alert["kind"]: alert for alert in alerts if alert["active"]}
+    for kind, (_, headline) in KINDS.items():
         if kind in active:
-            return level, headline, active[kind]
+            return active[kind]["level"], headline, active[kind]["message"]
     percent = tally.usable_percent(limits.usable_fd_mm)
     if percent is None:
-        what = "the steady state" if tally.volumes else "the first volume"
+        what = "the steady state" if tally.volumes else "the reference volume"
         return "waiting", "Starting", f"Waiting for {what}."
     if percent < limits.usable_percent and tally.steady >= _LEAST_VOLUMES:
         return "watch", "Watch the head", f"Only {_share(percent)} usable so far."
@@ -40,7 +41,7 @@ def _now(tally: Tally, limits: Limits, alerts: list[dict[str, Any]]) -> tuple[st
 
 
 def _afterwards(
-    state: str, tally: Tally, limits: Limits, alerts: list[dict[str, Any]]
+    run: dict[str, Any], tally: Tally, limits: Limits, alerts: list[dict[str, Any]]
 ) -> tuple[str, str, str]:
     percent = tally.usable_percent(limits.usable_fd_mm)
     if percent is None or tally.failed == tally.steady:
@@ -49,8 +50,12 @@ def _afterwards(
         wanted = f"{limits.usable_percent:g}% are needed"
         return "act", "Repeat this run", f"Only {_share(percent)} usable; {wanted}."
     share = f"{_share(percent)} usable."
-    if state == "interrupted":
+    if any(alert["kind"] == "frozen" for alert in alerts):
+        return "act", "Check the images", "The same image came again and again."
+    if run["state"] == "interrupted":
         return "watch", "The run broke off", f"It stopped after {tally.volumes} volumes. {share}"
+    if tally.volumes < _NEARLY_ALL * (planned := run.get("planned_volumes") or 0):
+        return "watch", "The run ended early", f"It has {tally.volumes} of {planned}. {share}"
     for kind in _LASTING:
         for alert in alerts:
             if alert["kind"] == kind:

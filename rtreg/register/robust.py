@@ -1,10 +1,14 @@
 """The default estimator: a robust fit, with remedies for spoiled slices and large jumps."""
 
+from contextlib import suppress
 from functools import cached_property
+
+import numpy as np
 
 from rtreg.geometry.grid import Floats, Grid, Volume
 from rtreg.geometry.rigid import invert
-from rtreg.register.fit import Fit
+from rtreg.register.cut import Cut
+from rtreg.register.fit import Fit, UnusableError
 from rtreg.register.level import Level
 from rtreg.register.mend import mend
 from rtreg.register.search import Search
@@ -25,7 +29,8 @@ class Robust:
         self, reference: Volume, grid: Grid, centre: Floats, weights: Volume | None, team: Team
     ) -> None:
         self._reference, self._grid, self._centre, self._team = reference, grid, centre, team
-        self._level = Level(reference, grid, centre, weights, team)
+        self._level = self._whole = Level(reference, grid, centre, weights, team)
+        self._weights, self._cut = weights, Cut.find(reference)
         self._tolerance_mm = TOLERANCE_VOXELS * float(grid.voxel_mm.min())
         self._usual_quality = 1.0
         self._resampler = Resampler(team=team)
@@ -35,7 +40,18 @@ class Robust:
     def _search(self) -> Search:
         return Search(self._reference, self._grid, self._centre, self._team)
 
+    @cached_property
+    def _inner(self) -> Level:
+        """Clear of a mask's edge, unless there is nothing to fit there, as in a plain block."""
+        assert self._cut
+        weights = self._cut.interior() * (1 if self._weights is None else self._weights)
+        with suppress(UnusableError):
+            if weights.any() and np.ptp(self._reference[weights > 0]):
+                return Level(self._reference, self._grid, self._centre, weights, self._team)
+        return self._whole
+
     def fit(self, volume: Volume, start: Floats) -> Fit:
+        self._level = self._inner if self._cut and self._cut.holds(volume) else self._whole
         fit = self._fit_from(volume, start)
         if fit.doubt or fit.quality < _POORER * self._usual_quality:
             other = self._fit_from(volume, self._search.find(volume, start))

@@ -8,6 +8,7 @@ from rtreg.resample import INTERPOLATIONS
 
 METHODS = ("robust", "classic")
 MIN_VOXELS_ACROSS = 5
+LONGEST_TR_S = 100.0  # beyond this, a TR is surely in milliseconds
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,8 @@ def require_fittable(grid: Grid) -> None:
             f"a volume of shape {grid.shape} is too thin for a 3D fit; "
             f"it needs at least {MIN_VOXELS_ACROSS} voxels along each axis"
         )
+    if (width_mm := float(max(grid.voxel_mm * grid.shape))) < 1:
+        raise InputError(f"the volume is only {width_mm:.2g} mm wide; give the affine in mm")
 
 
 def require_volume(reference: int, count: int) -> None:

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from rtreg import InputError, ServerError
 from rtreg.quality.design import Design
-from tests.heads import AFFINE, SHAPE, client, save, series, six
+from tests.heads import AFFINE, SHAPE, client, head, save, series, six
 from tests.servers import Server, assert_refused, eventually, receive, rtreg
 from tests.simulated import measured, scanned
 
@@ -83,8 +83,8 @@ def test_a_stall_is_raised_once_and_ends_when_data_comes(server):
 def test_a_server_that_falls_behind_says_so(server):
     volume = series()[..., 0]
     with client(server, tr_s=0.0001) as run:
-        for _ in range(30):
-            run.send_volume(volume)
+        for index in range(30):
+            run.send_volume(volume * (1 + index % 2 / 1000))
     assert [alert["kind"] for alert in alerts(server, run)] == ["behind"]
     assert max(run.measures(index).backlog for index in range(30)) > 1
 
@@ -148,6 +148,37 @@ def test_a_visit_sums_its_runs_and_follows_the_head_onto_another_grid(server):
     assert len(server.get(f"/api/runs/{one.run_id}/visit").json()["runs"]) == 1
 
 
+def test_runs_that_follow_each_other_at_once_are_grouped_by_head(server):
+    one, two = (np.stack([head(seed=seed)] * 2, axis=-1) for seed in (1, 2))
+    runs = [send(server, each, scanner="quick").run_id for each in (one, two, two, two)]
+    eventually(lambda: server.run(runs[-1])["from_first_run"])
+    assert [server.run(run)["visit"] for run in runs] == [runs[0], *[runs[1]] * 3]
+
+
+def test_a_sender_that_crashes_and_is_back_is_the_same_scanner(own_server):
+    crashed = client(own_server)
+    crashed.measures(crashed.send_volume(series()[..., 0]))
+    crashed._dealer._release()
+    time.sleep(0.2)
+    assert own_server.run(send(own_server, series()[..., :1]).run_id)["scanner"] == "Scanner 1"
+
+
+def test_a_run_that_misses_its_plan_says_so(server):
+    with client(server, planned_volumes=9, reference=5, events=[(2000, 500)]) as run:
+        run.send_volume(series()[..., 0])
+    stored = server.run(run.run_id)
+    assert stored["verdict"]["headline"] == "The run ended early"
+    assert "so volume 0 is the reference" in stored["notices"][0]
+    assert "in seconds" in stored["notices"][1]
+
+
+def test_a_complete_run_that_is_never_ended_does_not_stay_live(server):
+    with client(server, tr_s=0.1, planned_volumes=1) as run:
+        run.send_volume(series()[..., 0])
+        (alert,) = eventually(lambda: alerts(server, run))
+    assert (alert["kind"], alert["level"]) == ("stalled", "watch")
+
+
 def test_scanners_without_names_are_told_apart_while_both_run(own_server):
     with client(own_server) as one, client(own_server) as two:
         pass
@@ -189,6 +220,8 @@ def test_the_servers_own_plan_serves_senders_that_have_none(tmp_path):
         ({"events": [(1, 2)], "blocks_s": (5, 5)}, "give one"),
         ({"blocks_s": (0, 5)}, "block"),
         ({"labels": np.full(SHAPE, 0.5)}, "whole numbers"),
+        ({"tr_s": 2000}, "in seconds"),
+        ({"affine": np.diag([0.001] * 3 + [1]) @ AFFINE}, "affine in mm"),
         ({"dummy_volumes": 500}, "0 to 100"),
     ],
 )

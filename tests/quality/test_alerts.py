@@ -34,6 +34,18 @@ def test_a_jerk_is_raised_once_for_each_episode():
     assert found.run["alerts"][0]["message"] == "The head jerked by 1.3 mm."
 
 
+def test_a_much_greater_jerk_is_raised_anew():
+    found = measured(*moved(6, 0, lambda n: 1.2 * (n >= 2) + 9 * (n >= 4)))
+    jerks = [alert["message"] for alert in found.run["alerts"] if alert["kind"] == "jerk"]
+    assert [float(message.split()[-2]) for message in jerks] == pytest.approx([1.2, 9], abs=0.15)
+
+
+def test_a_stream_that_repeats_one_image_is_not_a_still_head():
+    volumes, affine = scanned(motion="still", volumes=4)
+    found = measured(volumes[..., [0, 1, 2, *[3] * 7]], affine)
+    assert (found.alerts, found.run["verdict"]["level"]) == ([("frozen", 8)], "act")
+
+
 def test_sustained_motion_fires_within_its_window_and_then_too_few_are_usable():
     found = measured(*moved(40, 1, lambda n: 0.6 * (n % 2) * (n >= 25)))
     # Half of 20 s is five volumes. 12 of 37 is the first share that leaves under 70%.

@@ -4,10 +4,14 @@ from functools import cache
 
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
+from scipy import ndimage
 
 from benchmarks.runs import acquire, jerky_motion
 from rtreg import align
 from tests.data import errors_mm
+from tests.heads import six
+from tests.simulated import scanned
 
 SLAB = {"shape": (80, 90, 16), "voxel_mm": (2.4, 2.4, 2.8)}
 
@@ -103,3 +107,13 @@ def test_classic_settles_where_full_steps_would_swing():
         motion=jerky_motion(12, 1003), seed=1003, drift_percent=1, **SLAB
     )
     assert errors(volumes, affine, truth, method="classic").max() < 0.5
+
+
+@pytest.mark.parametrize("erosions", [1, 3])
+def test_a_mask_that_stays_put_does_not_hide_the_motion(erosions):
+    motion = np.array([[0, 0, 0, 0, 0, 0], [2, 0, 0, 0, 0, 0], [0, -1, 1, 1.5, 0, -1]])
+    volumes, affine = scanned(motion=motion, shape=(64, 64, 36), voxel_mm=(3.4, 3.4, 3.8))
+    mask = ndimage.binary_fill_holes(volumes[..., 0] > 500)
+    masked = volumes * ndimage.binary_erosion(mask, iterations=erosions)[..., None]
+    found = [six(each) for each in align(masked, affine)[1]]
+    assert_allclose(found, motion, atol=0.2)

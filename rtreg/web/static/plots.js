@@ -36,7 +36,8 @@ const PLOTS = {
     series: regions
       .slice(0, PLOTTED_REGIONS)
       .map((label, n) => ({ key: `region${n}`, name: `#${label}`, colour: COLOURS[n] })),
-    least: [-1, 1],
+    // Without regions the axis is the response's, which is drawn from 0.15 to 0.85 of the height.
+    least: regions.length ? [-1, 1] : [-0.15 / 0.7, 0.85 / 0.7],
     backdrop: has_design ? "response" : null,
   }),
 };
