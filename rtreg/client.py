@@ -1,6 +1,7 @@
 """The sender. It imports without numba."""
 
 import logging
+import os
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
@@ -10,6 +11,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
+from rtreg.access.curve import read_sender_key
 from rtreg.errors import InputError, ServerError
 from rtreg.geometry.grid import Grid, Pixels, as_pixels
 from rtreg.ingest.dealer import Dealer
@@ -49,6 +51,7 @@ class Client:
         labels: Whole numbers [i, j, k], of regions whose means `measures` gives.
         shm: Pass pixels through shared memory; for a server on this machine, run by this user.
         aligned: Have each aligned volume sent back, to be fetched with `aligned`.
+        key: The path of this sender's file from `rtreg keys`, for a server that has `--keys`.
         timeout_s: The longest wait for an answer, or for a lost server.
     """
 
@@ -73,6 +76,7 @@ class Client:
         labels: ArrayLike | None = None,
         shm: bool = False,
         aligned: bool = False,
+        key: str | os.PathLike[str] | None = None,
         timeout_s: float = 60.0,
     ) -> None:
         grid = Grid.checked(tuple(shape), affine)
@@ -109,8 +113,9 @@ class Client:
         self._aligned: dict[int, Pixels] | None = {} if aligned else None
         self._fetched: set[int] = set()
         start["images"] = [*images]
+        secret = None if key is None else read_sender_key(key)
         self._dealer = Dealer(
-            endpoint, start, frames, timeout_s, self._hear, self._measures.__len__
+            endpoint, start, frames, timeout_s, self._hear, self._measures.__len__, secret
         )
 
     @property

@@ -6,8 +6,10 @@ import typer
 
 from rtreg import __version__
 from rtreg.cli.demo import demo
+from rtreg.cli.doctor import doctor
 from rtreg.cli.export import export
 from rtreg.cli.inspect import inspect
+from rtreg.cli.keys import keys
 from rtreg.cli.register import register
 from rtreg.cli.replay import replay
 from rtreg.cli.report import report
@@ -16,7 +18,19 @@ from rtreg.cli.serve import serve
 from rtreg.cli.simulate import simulate
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
-for command in (demo, serve, replay, register, inspect, report, runs, export, simulate):
+for command in (
+    demo,
+    serve,
+    keys,
+    doctor,
+    replay,
+    register,
+    inspect,
+    report,
+    runs,
+    export,
+    simulate,
+):
     app.command()(command)
 
 

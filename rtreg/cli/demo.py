@@ -8,7 +8,8 @@ from typing import Annotated
 import typer
 
 from rtreg.cli.common import Ingest, Port
-from rtreg.cli.serve import DEFAULT_PORT, greet
+from rtreg.cli.serve import greet
+from rtreg.cli.settings import DEFAULT_PORT, LOOPBACK
 from rtreg.errors import ServerError
 
 log = logging.getLogger(__name__)
@@ -22,6 +23,7 @@ def demo(
     ] = None,
 ) -> None:
     """Run the server with a simulated scanner, and print the dashboard's address."""
+    from rtreg.access.doors import Doors
     from rtreg.live.setup import Setup
     from rtreg.server import run_server
     from rtreg_sim.visit import scan_visit
@@ -41,4 +43,4 @@ def demo(
     setup = Setup(limits={"goal_minutes": 5})  # within reach of so short a visit
     with ExitStack() as stack:
         folder = data_dir or Path(stack.enter_context(TemporaryDirectory(prefix="rtreg-demo-")))
-        run_server(folder, "127.0.0.1", port, ingest, setup, allow_network=False, on_ready=start)
+        run_server(folder, Doors(LOOPBACK, port, ingest), setup, on_ready=start)

@@ -4,6 +4,7 @@ import warnings
 from contextlib import closing
 from functools import partial
 from importlib import import_module
+from pathlib import Path
 from typing import Annotated
 
 import numpy as np
@@ -33,6 +34,9 @@ def replay(
             metavar="ENDPOINT", help="tcp://HOST:PORT, afni://HOST, mrd://HOST or dicom:DIR."
         ),
     ] = DEFAULT_ENDPOINT,
+    key: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="This sender's file from `rtreg keys`.")
+    ] = None,
     shm: Annotated[bool, typer.Option("--shm", help="Send through shared memory.")] = False,
     slices: Annotated[bool, typer.Option("--slices", help="Send slice by slice.")] = False,
     speed: Annotated[
@@ -69,6 +73,7 @@ def replay(
     route, _, target = to.partition(":")
     if route in _OTHER_ROUTES:
         native_only = {
+            "--key": key,
             "--scanner": scanner or None,
             "--visit": visit or None,
             "--reference": reference,
@@ -118,6 +123,7 @@ def replay(
                 blocks_s=design.events[0] if design and blocks_s else None,
                 labels=plan.labels,
                 shm=shm,
+                key=key,
             )
         evenly = [tr_s * k / grid.shape[2] for k in range(grid.shape[2])]
         times = (slice_times_s or evenly) if slices else None

@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from rtreg.errors import InputError
+from rtreg.ingest.listen import StrangerError
 from rtreg.live.sources import Source
 
 MAX_SENDERS = 24
@@ -81,6 +82,10 @@ class Acceptor:
             for listener in select.select(self._listeners, [], [], TICK_S)[0]:
                 try:
                     connection, (peer, *_) = listener.accept()
+                except StrangerError as stranger:
+                    reason = "its address is not allowed; if it is a scanner, add --allow-address"
+                    self._source.skipped(f"a connection from {stranger.peer}", reason)
+                    continue
                 except OSError:  # the sender has left already, or descriptors have run out
                     time.sleep(TICK_S)
                     continue

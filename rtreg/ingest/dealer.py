@@ -10,7 +10,9 @@ from typing import Any
 import msgpack
 import numpy as np
 import zmq
+from zmq.utils.monitor import recv_monitor_message
 
+from rtreg.access.curve import SenderKey
 from rtreg.errors import InputError, ServerError
 from rtreg.geometry.grid import Pixels
 from rtreg.ingest.ring import attach
@@ -20,6 +22,8 @@ Header = dict[str, Any]
 
 _CONNECT_S = 5.0
 _RETRY_S = 0.1
+_REFUSALS = zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
+_HANG_UPS = 3  # of a server that is there, and will not shake hands
 _LOST = ("busy", "unknown_run")  # the codes after which the run is taken up again
 
 log = logging.getLogger(__name__)
@@ -46,8 +50,9 @@ class Dealer:
         timeout_s: float,
         on_reply: Callable[[Header, list[Any]], None],
         heard: Callable[[], int],
+        key: SenderKey | None,
     ) -> None:
-        self._endpoint, self._timeout_s = endpoint, timeout_s
+        self._endpoint, self._timeout_s, self._key = endpoint, timeout_s, key
         self._start, self._images = start | {"key": secrets.token_hex(16)}, images
         self._on_reply, self._heard = on_reply, heard
         self._context = zmq.Context()
@@ -58,8 +63,7 @@ class Dealer:
         self._connected = False
         try:
             self._dial()
-            if not self._socket.poll(int(1000 * min(_CONNECT_S, timeout_s)), zmq.POLLOUT):
-                raise ServerError(f"no server is at {endpoint}; check that `rtreg serve` is up")
+            self._await_server(time.monotonic() + min(_CONNECT_S, timeout_s))
             self._begin(time.monotonic() + timeout_s)
         except BaseException:
             self.abort()
@@ -112,7 +116,10 @@ class Dealer:
         self._socket = dealer = self._context.socket(zmq.DEALER)
         dealer.immediate, dealer.ipv6 = True, "[" in self._endpoint
         dealer.heartbeat_ivl, dealer.heartbeat_timeout = 2000, 10_000  # for a pulled cable
-        self._monitor = dealer.get_monitor_socket(zmq.EVENT_DISCONNECTED)
+        if key := self._key:
+            dealer.curve_serverkey = key.server_key
+            dealer.curve_publickey, dealer.curve_secretkey = key.public_key, key.secret_key
+        self._monitor = dealer.get_monitor_socket(zmq.EVENT_DISCONNECTED | _REFUSALS)
         self._poller = zmq.Poller()
         self._poller.register(dealer, zmq.POLLIN)
         self._poller.register(self._monitor, zmq.POLLIN)
@@ -122,6 +129,41 @@ class Dealer:
             raise InputError(
                 f"{self._endpoint!r} is not an endpoint; give tcp://ADDRESS:PORT"
             ) from None
+
+    def _await_server(self, deadline: float) -> None:
+        """A server cannot say why it fails a handshake, but for a key that it does not list."""
+        hang_ups = 0
+        while not self._socket.poll(50, zmq.POLLOUT):
+            hang_ups += self._hang_ups()
+            if hang_ups >= _HANG_UPS or time.monotonic() > deadline:
+                break
+        else:
+            self._hang_ups()  # or they would be taken for the loss of this connection
+            return
+        if hang_ups:
+            raise self._mismatch()
+        raise ServerError(f"no server is at {self._endpoint}; check that `rtreg serve` is up")
+
+    def _hang_ups(self) -> int:
+        """How many since the last call. Raises ServerError if the key was refused."""
+        count = 0
+        while self._monitor.poll(0):
+            event = recv_monitor_message(self._monitor)["event"]
+            if event == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
+                raise ServerError(
+                    f"{self._endpoint} does not know this key; make one with `rtreg keys --client`"
+                )
+            if event == zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL:
+                raise self._mismatch()
+            count += 1
+        return count
+
+    def _mismatch(self) -> ServerError:
+        if self._key:
+            remedy = "give a key that was made for it, or none if it has no --keys"
+        else:
+            remedy = "if it has --keys give a sender's key, or else check the port"
+        return ServerError(f"{self._endpoint} refused the connection; {remedy}")
 
     def _resume(self, deadline: float) -> None:
         log.warning("lost the server at %s; trying again", self._endpoint)
@@ -150,6 +192,7 @@ class Dealer:
         """Send the start until it is taken. Its key makes that safe to repeat."""
         while time.monotonic() < deadline:
             if not self._socket.poll(100, zmq.POLLOUT):
+                self._hang_ups()
                 continue
             self._unanswered, self._connected = {}, True
             self._request(self._start | {"results_from": self._heard()}, frames=self._images)

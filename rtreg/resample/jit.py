@@ -23,8 +23,21 @@ def kernel(result: Any, *arguments: Any) -> Callable[[F], F]:
 
     With the signature fixed, no later call can start the compiler in the middle of a run.
     """
-    compiler = numba.njit(result(*arguments), cache=True, nogil=True, error_model="numpy")
-    return cast(Callable[[F], F], compiler)
+
+    def compiled(function: F) -> F:
+        options = {"cache": _cacheable(function), "nogil": True, "error_model": "numpy"}
+        return cast(F, numba.njit(result(*arguments), **options)(function))
+
+    return compiled
+
+
+def _cacheable(function: Callable[..., Any]) -> bool:
+    """numba refuses to go on if it finds nowhere to write. Without a signature, this is quick."""
+    try:
+        numba.njit(cache=True)(function)
+    except RuntimeError:
+        return False
+    return True
 
 
 def helper(function: F) -> F:

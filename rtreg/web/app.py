@@ -2,25 +2,43 @@
 
 from collections.abc import Callable
 from pathlib import Path
+from typing import Literal
 
 from fastapi import FastAPI, HTTPException, Request
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import FileResponse, JSONResponse
 from fastapi.staticfiles import StaticFiles
+from pydantic import BaseModel
 
 from rtreg import __version__
+from rtreg.access.doors import Doors
 from rtreg.errors import InputError
 from rtreg.live.hub import Hub
-from rtreg.web import api, feed, files, models, slices, stream
-from rtreg.web.guard import SameSite
+from rtreg.web import api, feed, files, login, metrics, models, slices, stream
+from rtreg.web.guard import SameSite, SmallBodies
 
 STATIC = Path(__file__).with_name("static")
 
 
-def create_app(hub: Hub, ingest: str, ingest_alive: Callable[[], bool], local: bool) -> FastAPI:
+class State(BaseModel):
+    """All that a server with a token says of its health."""
+
+    status: Literal["ok"]
+
+
+def create_app(
+    hub: Hub, ingest: str, doors: Doors, measured: metrics.Metrics, alive: Callable[[], bool]
+) -> FastAPI:
     # FastAPI's own documentation pages load scripts from the internet, so they are off.
     app = FastAPI(title="rtreg", version=__version__, docs_url=None, redoc_url=None)
-    app.add_middleware(SameSite, local=local)
+    # A request meets the last of these first.
+    app.add_middleware(SmallBodies)
+    if doors.keys:
+        token = login.Token(doors.keys.token)
+        app.add_middleware(login.RequireToken, token=token)
+        app.include_router(login.routes(token), include_in_schema=False)
+    app.add_middleware(SameSite, names=doors.names())
+    app.include_router(metrics.routes(measured))
     app.mount("/static", StaticFiles(directory=STATIC))
     for router in (api.routes(hub), files.routes(hub.store), stream.routes(hub)):
         app.include_router(router, prefix="/api")
@@ -47,10 +65,12 @@ def create_app(hub: Hub, ingest: str, ingest_alive: Callable[[], bool], local: b
         return STATIC / "participant.html"
 
     @app.get("/healthz", responses={503: {"description": "A worker has stopped"}})
-    async def health() -> models.Health:
+    async def health() -> models.Health | State:
         """Answers once the kernels are compiled and ingest is listening."""
-        if not ingest_alive():
+        if not alive():
             raise HTTPException(503, "a worker has stopped; see the server's log, and restart it")
+        if doors.keys:
+            return State(status="ok")
         return models.Health(status="ok", version=__version__, ingest=ingest)
 
     return app

@@ -4,6 +4,9 @@ The interpolant is a cubic spline. With a linear one, a shift by part of a voxel
 by the wrong amount, which would show as micrometres of error in the truth.
 """
 
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
 import numba
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +14,8 @@ from scipy import ndimage
 
 from rtreg_sim.anatomy import Anatomy
 from rtreg_sim.common import Floats, Image
+
+F = TypeVar("F", bound=Callable[..., Any])
 
 _MARGIN = 4
 _NEGLIGIBLE = 1e-5
@@ -64,7 +69,14 @@ def _occupied(spline: Image) -> NDArray[np.bool_]:
     return mask
 
 
-@numba.njit(cache=True, nogil=True, fastmath=True)  # type: ignore[untyped-decorator]
+def _compiled(function: F) -> F:
+    try:
+        return cast(F, numba.njit(cache=True, nogil=True, fastmath=True)(function))
+    except RuntimeError:  # a read-only install, and no home: there is nowhere to keep a cache
+        return cast(F, numba.njit(nogil=True, fastmath=True)(function))
+
+
+@_compiled
 def _weights(fraction: float) -> tuple[np.float32, ...]:
     t, one, sixth = np.float32(fraction), np.float32(1), np.float32(1 / 6)
     s = one - t
@@ -73,7 +85,7 @@ def _weights(fraction: float) -> tuple[np.float32, ...]:
     return first, second, one - first - second - last, last
 
 
-@numba.njit(cache=True, nogil=True, fastmath=True)  # type: ignore[untyped-decorator]
+@_compiled
 def _place(matrix: Floats, a: int, b: int, c: int) -> tuple[float, float, float]:
     return (
         matrix[0, 0] * a + matrix[0, 1] * b + matrix[0, 2] * c + matrix[0, 3],
@@ -82,7 +94,7 @@ def _place(matrix: Floats, a: int, b: int, c: int) -> tuple[float, float, float]
     )
 
 
-@numba.njit(cache=True, nogil=True, fastmath=True)  # type: ignore[untyped-decorator]
+@_compiled
 def _integrate(
     spline: Image,
     occupied: NDArray[np.bool_],

@@ -6,6 +6,19 @@ const TIMEOUT_MS = 10_000;
 
 export const runPath = (id) => `/api/runs/${encodeURIComponent(id)}`;
 
+/** Go to the login page, which leads back to this one. */
+export function logIn() {
+  const next = new URLSearchParams({ next: location.pathname + location.search });
+  location.replace(`/login?${next}${location.hash}`);
+}
+
+/** A refused WebSocket does not say why, so this asks. Asking also renews a login that holds. */
+export const loginLapsed = () =>
+  fetch("/api/limits", { signal: AbortSignal.timeout(TIMEOUT_MS) }).then(
+    ({ status }) => status === 401,
+    () => false,
+  );
+
 export async function request(path, method = "GET", body = undefined) {
   let response, answer;
   try {
@@ -21,6 +34,7 @@ export async function request(path, method = "GET", body = undefined) {
     throw new Error("The server did not answer.");
   }
   if (response.ok) return answer;
+  if (response.status === 401) logIn();
   const said = typeof answer?.detail === "string";
   throw new Error(said ? sentence(answer.detail) : `The server refused (${response.status}).`);
 }

@@ -1,11 +1,13 @@
 // The connection to the server. It keeps a run's records whole and in order across lost
 // connections, and knows when what it holds is no longer current.
 
+import { logIn, loginLapsed } from "./api.js";
 import { Records } from "./records.js";
 
 const SILENT_MS = 2500; // the server speaks every second
 const GIVE_UP_MS = 10_000; // longer, so that a slow link can still finish a long message
 const RETRY_MS = 500;
+const RENEW_MS = 3_600_000; // a page that is open stays logged in
 
 export class Feed {
   /** "connecting" at first, then "online" or "lost". */
@@ -33,6 +35,7 @@ export class Feed {
     this.#onChange = onChange;
     this.#expectWord();
     this.#connect();
+    setInterval(() => this.#checkLogin(), RENEW_MS);
   }
 
   watch(runId) {
@@ -63,8 +66,15 @@ export class Feed {
     this.#socket.onclose = () => {
       this.#connectIn(RETRY_MS);
       this.#lose();
+      this.#checkLogin();
     };
     this.#connectIn(GIVE_UP_MS);
+  }
+
+  async #checkLogin() {
+    // In the middle of a run, the participant must see the cross and not a form.
+    const fixating = () => location.pathname === "/participant" && this.run?.state === "running";
+    if ((await loginLapsed()) && !fixating()) logIn();
   }
 
   #connectIn(ms) {

@@ -1,0 +1,1 @@
+"""Who may come in: keys, addresses, and the privacy of files."""

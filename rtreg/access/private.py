@@ -1,0 +1,40 @@
+"""Shuts other users out of a data directory that was made, or copied, more openly."""
+
+import logging
+import os
+import re
+import stat
+from collections.abc import Iterator
+from pathlib import Path
+
+_OURS = re.compile(r"runs|rtreg\.(sqlite(-wal|-shm)?|lock|cache)")
+
+log = logging.getLogger(__name__)
+
+
+def exposed(folder: Path) -> Iterator[Path]:
+    """What is the server's in `folder`, and open to others.
+
+    The folder itself counts only if nothing else is in it, since it may be a home or /tmp.
+    """
+    entries = [path for path in folder.iterdir() if path.name != "lost+found"]
+    ours = [path for path in entries if _OURS.fullmatch(path.name)]
+    paths = [folder] if ours == entries and not folder.stat().st_mode & stat.S_ISVTX else []
+    paths += (path for path in ours if path.name == "runs" or not path.is_symlink())
+    for parent, folders, files in os.walk(folder / "runs"):
+        paths += (path for name in folders + files if not (path := Path(parent, name)).is_symlink())
+    return (path for path in paths if path.exists() and path.stat().st_mode & 0o077)
+
+
+def make_private(folder: Path) -> None:
+    """A disk that keeps no permissions gets a warning, and is no reason to miss a scan."""
+    changed = 0
+    try:
+        for path in exposed(folder):
+            path.chmod(stat.S_IMODE(path.stat().st_mode) & ~0o077)
+            changed += 1
+    except OSError as error:
+        log.warning("other users may read %s: %s; give it to this user", folder, error.strerror)
+    else:
+        if changed:
+            log.info("closed %s to other users", folder)

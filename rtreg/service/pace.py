@@ -1,0 +1,57 @@
+"""Measures how long the live path takes over a volume."""
+
+import time
+from collections.abc import Sequence
+from concurrent.futures import Future
+from contextlib import closing
+from dataclasses import replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from rtreg.errors import ServerError
+from rtreg.geometry.grid import Grid, Pixels
+from rtreg.live.events import End, Listener, Outcome, Slices, Start
+from rtreg.live.hub import Hub
+from rtreg.live.setup import Setup
+from rtreg.quality.motion import Motion
+from rtreg.store.database import Store
+
+_VOLUMES = 30
+_TR_S = 0.8
+
+
+class _Failures(Listener):
+    reason: str | None = None
+
+    def motion(self, motion: Motion) -> None:
+        if motion.status != "ok":
+            self.reason = motion.reason or motion.status
+
+
+def volume_times_s(setup: Setup, folder: Path, grid: Grid, poses: Sequence[Pixels]) -> list[float]:
+    """Until each is fitted, aligned, measured and synced, in a scratch store within `folder`.
+
+    The reference, which a run prepares only once, is left out.
+    """
+    times_s, failures = [], _Failures()
+    with (
+        TemporaryDirectory(prefix="rtreg-doctor-", dir=folder) as scratch,
+        closing(Store(Path(scratch))) as store,
+        closing(Hub(store, replace(setup, dummy_volumes=0))) as hub,
+    ):
+        run = hub.start_run(Start(grid, poses[0].dtype, _TR_S), failures)
+        try:
+            for index in range(_VOLUMES):
+                done: Future[Outcome] = Future()
+                began = time.perf_counter()
+                run.submit(Slices(index, 0, poses[index % len(poses)], done.set_result))
+                if isinstance(outcome := done.result(), Exception):
+                    raise ServerError(str(outcome))
+                times_s.append(time.perf_counter() - began)
+        finally:
+            ended: Future[Outcome] = Future()
+            run.submit(End(False, None, ended.set_result))
+            ended.result()
+    if failures.reason:
+        raise ServerError(f"a simulated head was not fitted ({failures.reason}); install anew")
+    return times_s[1:]

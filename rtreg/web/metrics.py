@@ -1,0 +1,104 @@
+"""Prometheus metrics. No label holds anything that a sender chose."""
+
+import shutil
+from collections import Counter as Tally
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import lru_cache
+
+from fastapi import APIRouter, Response
+from prometheus_client import CollectorRegistry, Counter, Histogram, ProcessCollector
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.exposition import generate_latest
+from prometheus_client.registry import Collector
+
+from rtreg import __version__
+from rtreg.access import refusals
+from rtreg.live.events import Listener, Start
+from rtreg.live.hub import Hub
+from rtreg.quality.measures import Measures
+from rtreg.quality.motion import Motion
+
+_LATENCIES_S = (0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 2, 5, 10)
+_TEXT_FORMAT = "text/plain; version=0.0.4; charset=utf-8"
+
+
+class Metrics(Collector):
+    """Make it before the adapters, so that it hears of every run."""
+
+    def __init__(self, hub: Hub, workers: Callable[[], dict[str, bool]]) -> None:
+        self._hub, self._workers = hub, workers
+        self.registry = registry = CollectorRegistry()
+        ProcessCollector(registry=registry)
+        registry.register(self)
+        self._runs = Counter("rtreg_runs", "Runs begun or resumed.", registry=registry)
+        self.volumes = Counter("rtreg_volumes", "Volumes measured.", ["status"], registry=registry)
+        for status in ("ok", "failed", "unsteady"):
+            self.volumes.labels(status)
+        self.latency = Histogram(
+            "rtreg_latency_seconds",
+            "From a volume's arrival to its motion record.",
+            buckets=_LATENCIES_S,
+            registry=registry,
+        )
+        # A run that is resumed is told from its first volume again, and must not count twice.
+        self._of_key = lru_cache(maxsize=256)(lambda key: _Counting(self))
+        hub.outputs.append(self._listener)
+
+    def collect(self) -> Iterator[Metric]:
+        hub = self._hub
+        runs, troubled = list(hub.running.copy().values()), Tally[str]()
+        for source in (source.described() for source in hub.sources):
+            troubled[source["kind"]] += source["problem"]
+        yield GaugeMetricFamily("rtreg_open_runs", "Runs in progress.", len(runs))
+        backlog = max((run.backlog for run in runs), default=0)
+        yield GaugeMetricFamily("rtreg_backlog_volumes", "The longest queue of a run.", backlog)
+        fault = hub.store.fault is not None
+        yield GaugeMetricFamily("rtreg_database_fault", "1 while it cannot be written.", fault)
+        with suppress(OSError):
+            free = shutil.disk_usage(hub.store.folder).free
+            yield GaugeMetricFamily("rtreg_disk_free_bytes", "In the data directory.", free)
+        for kind, name, text, label, values in (
+            (GaugeMetricFamily, "info", "Always 1.", "version", {__version__: 1}),
+            (GaugeMetricFamily, "worker_up", "0 once it has died.", "worker", self._workers()),
+            (GaugeMetricFamily, "source_problems", "Sources that need a person.", "kind", troubled),
+            (CounterMetricFamily, "refusals", "Those turned away.", "reason", refusals.counts),
+        ):
+            family = kind(f"rtreg_{name}", text, labels=[label])
+            for key, value in values.items():
+                family.add_metric([key], value)
+            yield family
+
+    def _listener(self, start: Start) -> Listener:
+        self._runs.inc()
+        return self._of_key(start.key) if start.key else _Counting(self)
+
+
+class _Counting(Listener):
+    """It takes the metrics' locks only in `measures`, when the motion record is out."""
+
+    def __init__(self, metrics: Metrics) -> None:
+        self._metrics, self._counted = metrics, 0
+        self._statuses: dict[int, str] = {}
+
+    def motion(self, motion: Motion) -> None:
+        self._statuses[motion.index] = motion.status
+
+    def measures(self, measures: Measures) -> None:
+        status = self._statuses.pop(measures.index, None)
+        if status and measures.index >= self._counted:
+            self._counted = measures.index + 1
+            self._metrics.volumes.labels(status).inc()
+            if measures.latency_ms is not None:
+                self._metrics.latency.observe(measures.latency_ms / 1000)
+
+
+def routes(metrics: Metrics) -> APIRouter:
+    router = APIRouter()
+
+    @router.get("/metrics", response_class=Response)
+    def read() -> Response:
+        """Prometheus metrics."""
+        return Response(generate_latest(metrics.registry), media_type=_TEXT_FORMAT)
+
+    return router
