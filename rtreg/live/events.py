@@ -33,8 +33,6 @@ class Start:
     """Sentences for the operator, about what the adapter had to assume."""
     key: str | None = None
     """A start with the key of a stored run takes that run up again."""
-    bookmark: dict[str, Any] | None = None
-    """JSON that the adapter needs for that."""
 
     @property
     def volume_bytes(self) -> int:

@@ -39,7 +39,6 @@ def start_details(
             "dummy_volumes": plan.dummy_volumes,
             "design": plan.design and asdict(plan.design),
             "images": [*companions(plan)],
-            "bookmark": start.bookmark,
         },
         "notices": notices | {f"source{n}": text for n, text in enumerate(start.notices)},
         "from_first_run": None,

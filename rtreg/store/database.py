@@ -2,6 +2,7 @@
 
 import json
 import logging
+import os
 import secrets
 import shutil
 import sqlite3
@@ -45,6 +46,7 @@ CREATE TABLE records (
 );
 CREATE INDEX records_by_run ON records (run_id, cursor);
 CREATE TABLE limits (name TEXT PRIMARY KEY, value TEXT NOT NULL);
+CREATE TABLE marks (folder BLOB PRIMARY KEY, modified_ns INTEGER NOT NULL);
 PRAGMA user_version = {FORMAT_VERSION};
 COMMIT;
 """
@@ -215,6 +217,16 @@ class Store(Archive):
     def change_limits(self, changes: dict[str, Any]) -> None:
         insert = "INSERT OR REPLACE INTO limits VALUES (?, ?)"
         self._write(*((insert, name, json.dumps(value)) for name, value in changes.items()))
+
+    def mark(self, folder: str) -> int | None:
+        """The time of the newest file of a watched folder up to which all has been dealt with."""
+        rows = self._read("SELECT modified_ns FROM marks WHERE folder = ?", os.fsencode(folder))
+        return int(rows[0][0]) if rows else None
+
+    def set_mark(self, folder: str, modified_ns: int) -> None:
+        self._write(
+            ("INSERT OR REPLACE INTO marks VALUES (?, ?)", os.fsencode(folder), modified_ns)
+        )
 
     def _set_in_alert(self, name: str, value: str, run_id: str, number: int) -> None:
         statement = _SET_IN_ALERTS.format(name, value, "run_id = ? AND number = ?")

@@ -92,7 +92,9 @@ def test_a_stall_keeps_its_run_open_and_what_comes_after_the_end_is_registered(t
     export = Export("stalled", planned=100)
     parts = [read_dicom(export.mosaic(index), Reading())[0] for index in range(6)]
     with closing(Store(tmp_path)) as store, closing(Hub(store, Setup())) as hub:
-        series = LiveSeries(parts[0].heading, hub, hub.add_source("folder", ""), "A", lambda: None)
+        series = LiveSeries(
+            parts[0].heading, hub, hub.add_source("folder", ""), "A", lambda: None, lambda *_: None
+        )
         try:
             series.add(parts[0], 0)
             assert series.running

@@ -30,6 +30,10 @@ class Arrivals:
         self._tree, self._reading, self._settle_s = tree, reading, settle_s
         self._waiting: dict[Path, _Waiting] = {}
 
+    @property
+    def idle(self) -> bool:
+        return not self._waiting
+
     def read(self, found: Iterable[str]) -> Iterator[list[Part] | SkipError]:
         """Those of these files, and of earlier ones, that are ready."""
         for path in map(Path, sorted(found, key=_natural)):

@@ -34,9 +34,10 @@ class LiveSeries:
         source: Source,
         scanner: str,
         make_room: Callable[[], None],
+        make_key: Callable[[str, int, Pixels], str],
     ) -> None:
         self._heading, self._hub, self._source = heading, hub, source
-        self._scanner, self._make_room = scanner, make_room
+        self._scanner, self._make_room, self._make_key = scanner, make_room, make_key
         self._tr_s = heading.tr_s or _USUAL_TR_S
         self._stacker = Stacker(heading)
         self._ready: dict[int, Stack] = {}
@@ -52,6 +53,11 @@ class LiveSeries:
     @property
     def running(self) -> bool:
         return self._feed is not None
+
+    @property
+    def idle(self) -> bool:
+        """Whether nothing of it is running, or waiting to."""
+        return not (self._feed or self._ready or (self._stacker.open and not self._sent))
 
     def is_replaced_by(self, part: Part) -> bool:
         """Whether it begins another run under the same key, as in a folder that is used again."""
@@ -186,7 +192,7 @@ class LiveSeries:
     def _start(self, first: int, now: float) -> None:
         heading, grid, plan = self._heading, self._stacker.grid, Plan()
         assert grid
-        if self._pixels(self._ready[first]) is None:
+        if (pixels := self._pixels(self._ready[first])) is None:
             del self._ready[first]
             return
         notices = [*heading.notices]
@@ -215,6 +221,7 @@ class LiveSeries:
             planned_volumes=left if left > 0 else None,
             plan=plan,
             notices=tuple(notices),
+            key=self._make_key(heading.key, first, pixels),
         )
         self._make_room()
         try:

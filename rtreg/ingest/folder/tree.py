@@ -24,6 +24,7 @@ _FILES_PER_LOOK = 24
 _MAX_DEPTH = 12
 _MAX_REMEMBERED = 200_000
 _CLOCK_SKEW_S = 60.0
+_FURTHEST_AHEAD_S = 15 * 3600  # a clock in the wrong time zone
 
 
 class Stamp(NamedTuple):
@@ -61,8 +62,11 @@ class _Folder:
 
 
 class Tree:
-    def __init__(self, root: str, existing: bool) -> None:
-        """Without `existing`, what is there now is never reported, unless it changes."""
+    def __init__(self, root: str, existing: bool, mark_ns: int | None = None) -> None:
+        """Without `existing`, what is there now is never reported, unless it changes.
+
+        What was written after `mark_ns`, an earlier watch's `newest_ns`, is reported even so.
+        """
         self._root = _Folder(root.rstrip(os.sep) + os.sep, 0)
         self._likely: list[_Folder] = []
         self._folders: deque[_Folder] = deque()
@@ -70,7 +74,9 @@ class Tree:
         self._vanished: dict[str, Stamp] = {}
         self._found: list[str] = []
         self._old_before_ns, self._device = 0 if existing else 2**63, -1
-        self._just_mounted = False
+        self._just_mounted, self._mark_ns = False, mark_ns
+        self.newest_ns = mark_ns or 0
+        """By the files' own clock, which need not be this machine's."""
         self.error: OSError | None = None
         """Why the folder cannot be listed."""
         self.old = 0
@@ -128,6 +134,12 @@ class Tree:
             folder = folder.below.get(step, folder)
         if folder.path + name == path and name in folder.files:
             folder.files[name] = stamp
+            self._date(stamp)
+
+    def _date(self, stamp: Stamp) -> None:
+        # One file dated far ahead would make all that follow it look old.
+        if stamp.modified_ns < time.time_ns() + _FURTHEST_AHEAD_S * 1e9:
+            self.newest_ns = max(self.newest_ns, stamp.modified_ns)
 
     def _take(self) -> list[str]:
         found, self._found = self._found, []
@@ -195,7 +207,11 @@ class Tree:
             folder.files[name] = stamp = stamp_of(status)
             if self._vanished.pop(path, None) == stamp:  # a share has only come back
                 return
-            if self._just_mounted and max(stamp[1:]) < self._old_before_ns:
+            self._date(stamp)
+            missed = (
+                self._mark_ns is not None and self._mark_ns < stamp.modified_ns <= self.newest_ns
+            )
+            if self._just_mounted and max(stamp[1:]) < self._old_before_ns and not missed:
                 self.old += 1
             else:
                 self._found.append(path)

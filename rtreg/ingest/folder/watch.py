@@ -7,10 +7,12 @@ import time
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from hashlib import sha256
 from pathlib import Path
 
 from rtreg.formats.dicom.options import Reading
 from rtreg.formats.dicom.parts import Part, SkipError
+from rtreg.geometry.grid import Pixels
 from rtreg.ingest.folder.arrivals import Arrivals
 from rtreg.ingest.folder.series import LiveSeries
 from rtreg.ingest.folder.tree import Tree
@@ -40,13 +42,17 @@ class FolderWatch:
         self._source = hub.add_source("folder", str(folder.absolute()))
         folders = sum(source.described()["kind"] == "folder" for source in hub.sources)
         self._scanner = f"Folder {folders}"
-        self._tree = Tree(str(folder.absolute()), existing)
+        self._root, self._keys = str(folder.absolute()), set[str]()
+        self._mark_ns = hub.store.mark(self._root)
+        self._tree = Tree(self._root, existing, self._mark_ns)
         self._arrivals = Arrivals(self._tree, reading, settle_s)
         self._series: dict[str, LiveSeries] = {}
         self._said: tuple[str | None, int, int] = None, 0, 0
         self._describe()
         self._swept = 0.0
         self._stop = threading.Event()
+        if self._mark_ns is None and not existing:
+            self._move_mark()
         self._thread = threading.Thread(target=self._work, name="rtreg-folder", daemon=True)
         self._thread.start()
 
@@ -90,6 +96,23 @@ class FolderWatch:
                 with self._contained():
                     # Any file from before `began` has been read, however long that took.
                     series.tick(began, newest)
+        self._move_mark()
+
+    def _move_mark(self) -> None:
+        """The mark stays before any work in hand, so that a restart reads all of that again."""
+        done = self._arrivals.idle and all(series.idle for series in self._series.values())
+        looking = not (self._tree.error or self._stop.is_set())
+        if done and looking and self._tree.newest_ns != self._mark_ns:
+            self._mark_ns = self._tree.newest_ns
+            self._hub.store.set_mark(self._root, self._mark_ns)
+
+    def _key(self, series: str, first: int, pixels: Pixels) -> str:
+        """The same when the same files are read after a restart, and so resumes their run."""
+        key = sha256(f"{self._root} {series} {first}".encode(errors="replace") + pixels.tobytes())
+        while key.hexdigest() in self._keys:
+            key.update(b"again")
+        self._keys.add(key.hexdigest())
+        return f"folder {key.hexdigest()}"
 
     def _read(self, find: Callable[[], list[str]]) -> bool:
         any_read = False
@@ -111,7 +134,9 @@ class FolderWatch:
         if series and series.is_replaced_by(part):
             series.end(interrupted=False)
             series = None
-        series = series or LiveSeries(heading, self._hub, self._source, self._scanner, self._room)
+        series = series or LiveSeries(
+            heading, self._hub, self._source, self._scanner, self._room, self._key
+        )
         self._series[heading.key] = series  # the least recently used come first
         if len(self._series) > _MAX_SERIES:
             del self._series[next(key for key, each in self._series.items() if not each.running)]
