@@ -12,6 +12,7 @@ import zmq
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
+from cryptography.x509.oid import ExtendedKeyUsageOID
 
 from rtreg.access.addresses import numeric
 from rtreg.access.curve import keys_text, read_keys
@@ -96,7 +97,7 @@ def _certificate(names: Sequence[str]) -> tuple[bytes, bytes]:
         .not_valid_after(now + _VALID)
         .add_extension(x509.SubjectAlternativeName(known_as), False)
         .add_extension(x509.BasicConstraints(ca=False, path_length=None), True)
-        .add_extension(x509.ExtendedKeyUsage([x509.ExtendedKeyUsageOID.SERVER_AUTH]), False)
+        .add_extension(x509.ExtendedKeyUsage([ExtendedKeyUsageOID.SERVER_AUTH]), False)
         .sign(key, hashes.SHA256())
     )
     pem, plain = serialization.Encoding.PEM, serialization.NoEncryption()

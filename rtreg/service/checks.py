@@ -4,10 +4,9 @@ import os
 import shutil
 import statistics
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack
 from datetime import UTC, datetime
-from functools import partial
 from pathlib import Path
 from tempfile import TemporaryFile
 from typing import Literal, NamedTuple
@@ -55,18 +54,17 @@ def check_ports(config: Config) -> Iterator[Finding]:
         for port in control_ports(config.afni_port, config.afni_port_offset):
             ports.append(("AFNI", config.scanner_host, port, "--scanner-host", "--afni-port"))
     with ExitStack() as held:
-
-        def hold_ingest() -> str:
+        for topic, host, port, host_flag, port_flag in ports:
+            try:
+                held.enter_context(listen_tcp(host, port, host_flag, port_flag))
+                yield Finding("ok", topic, f"port {port} of {host} is free")
+            except InputError as error:
+                yield Finding("FAILED", topic, str(error))
+        try:
             held.enter_context(listening(config.ingest))
-            return f"{config.ingest} is free"
-
-        def hold(host: str, port: int, host_flag: str, port_flag: str) -> str:
-            held.enter_context(listen_tcp(host, port, host_flag, port_flag))
-            return f"port {port} of {host} is free"
-
-        for topic, *where in ports:
-            yield _tried(topic, partial(hold, *where))
-        yield _tried("ingest", hold_ingest)
+            yield Finding("ok", "ingest", f"{config.ingest} is free")
+        except InputError as error:
+            yield Finding("FAILED", "ingest", str(error))
 
 
 def nearest_folder(data_dir: Path) -> Path:
@@ -131,13 +129,6 @@ def check_watched(folder: Path) -> Finding:
         text = f"cannot read {folder} ({error.strerror}); mount it, and let this user read it"
         return Finding("FAILED", "watch", text)
     return Finding("ok", "watch", f"{folder} can be read")
-
-
-def _tried(topic: str, action: Callable[[], str]) -> Finding:
-    try:
-        return Finding("ok", topic, action())
-    except InputError as error:
-        return Finding("FAILED", topic, str(error))
 
 
 def _sync_times_s(folder: Path) -> list[float]:

@@ -6,7 +6,7 @@ import json
 import os
 import re
 import tomllib
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -35,7 +35,15 @@ def _several(value: Any) -> Any:
 def _path(value: Any) -> Any:
     if isinstance(value, str) and (not value.strip() or _ESCAPE.search(value)):
         raise ValueError("write a path, in single quotes if it has backslashes")
-    return Path(value).expanduser() if isinstance(value, str) else value
+    if not isinstance(value, str):
+        return value
+    try:
+        os.fsencode(value)
+        return Path(value).expanduser()
+    except UnicodeError:
+        raise ValueError("this locale cannot write it, so set PYTHONUTF8=1") from None
+    except RuntimeError:
+        raise ValueError("there is no such home, so give the whole path") from None
 
 
 def _networks(value: Any) -> list[Network]:
@@ -137,12 +145,14 @@ def load_config(defaults: Mapping[str, Any], file: Path | None, flags: Mapping[s
     """`flags` are those that were typed. A limit replaces only the one of its own name."""
     if file is None and os.environ.get(_FILE_VARIABLE):
         file = Path(os.environ[_FILE_VARIABLE])
-    layers = [
+    layers: list[tuple[Mapping[str, Any], Callable[[str], str]]] = [
         (_from_file(file) if file else {}, lambda name: f"{name} in {file}"),
         (_from_environment(), lambda name: f"{_PREFIX}{name.upper()}"),
         (flags, lambda name: f"--{name.replace('_', '-')}"),
     ]
-    values, limits, called = dict(defaults), {}, {}
+    values = dict(defaults)
+    limits: dict[str, Any] = {}
+    called: dict[str, str] = {}
     for layer, call in layers:
         values |= layer
         called |= {name: call(name) for name in layer}
@@ -155,12 +165,14 @@ def load_config(defaults: Mapping[str, Any], file: Path | None, flags: Mapping[s
         raise InputError(
             f"{called[name]} cannot be {first['input']!r:.60}; {rule[0].lower()}{rule[1:]}"
         ) from None
+    if file is None:
+        return config
     # A service's working directory is nobody's choice, so a file's paths start from the file.
-    beside = [name for name in _PATHS if file and called.get(name) == f"{name} in {file}"]
+    beside = [name for name in _PATHS if called.get(name) == f"{name} in {file}"]
     return config.model_copy(update={name: _under(file, getattr(config, name)) for name in beside})
 
 
-def _under(file: Any, value: Path | list[Path]) -> Any:
+def _under(file: Path, value: Path | list[Path]) -> Path | list[Path]:
     return (
         [file.parent / each for each in value] if isinstance(value, list) else file.parent / value
     )
@@ -174,10 +186,9 @@ def _limits(table: Any, called: str) -> dict[str, Any]:
     if isinstance(text := table.get("fd_thresholds_mm"), str):
         table = table | {"fd_thresholds_mm": re.sub(r"[][,]", " ", text).split()}
     try:
-        Limits().changed(table)
+        return Limits().changed(table).model_dump(include=set(table))
     except InputError as error:
         raise InputError(f"{called}: {error}") from None
-    return dict(table)
 
 
 def _from_file(file: Path) -> dict[str, Any]:

@@ -60,11 +60,11 @@ def protocol_for(turnstile: Turnstile) -> type[asyncio.Protocol]:
             self._patience = self.loop.call_later(HEADERS_S, self._give_up)
 
         def data_received(self, data: bytes) -> None:
-            if self._surplus:
+            if not self._surplus:
+                super().data_received(data)
+            elif not self.transport.is_closing():
                 self.transport.write(_BUSY)
                 self.transport.close()
-            else:
-                super().data_received(data)
 
         def on_response_complete(self) -> None:
             self._patience.cancel()
@@ -75,9 +75,19 @@ def protocol_for(turnstile: Turnstile) -> type[asyncio.Protocol]:
             self._patience.cancel()
             super().connection_lost(exc)
 
+        def shutdown(self) -> None:
+            if self._idle():
+                self.transport.abort()  # TLS would wait for a goodbye that may never come
+            else:
+                super().shutdown()
+
         def _give_up(self) -> None:
+            if self._idle() and not self.transport.is_closing():
+                # Closing lets the last answer through to a slow reader.
+                (self.transport.close if self.cycle else self.transport.abort)()
+
+        def _idle(self) -> bool:
             # One that has become a WebSocket has left `connections`.
-            if self in self.connections and (not self.cycle or self.cycle.response_complete):
-                self.transport.close()
+            return self in self.connections and (not self.cycle or self.cycle.response_complete)
 
     return Protocol
