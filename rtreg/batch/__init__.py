@@ -1,0 +1,1 @@
+"""Registration of a whole BIDS dataset."""

@@ -1,0 +1,75 @@
+import logging
+import os
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from rtreg.cli import common, measuring
+from rtreg.errors import InputError
+from rtreg.register.settings import Settings
+
+log = logging.getLogger(__name__)
+
+
+def batch(
+    dataset: Annotated[Path, typer.Argument(metavar="DATASET", help="The top of a BIDS dataset.")],
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="By default DATASET/derivatives/rtreg.")
+    ] = None,
+    jobs: Annotated[
+        int | None, typer.Option(metavar="N", min=1, help="Runs at once; by default one a core.")
+    ] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler, whose workers do it.")
+    ] = None,
+    method: common.Method = Settings.method,
+    interp: common.Interp = Settings.interp,
+    clip: common.Clip = Settings.clip,
+    no_image: Annotated[bool, typer.Option("--no-image", help="Write no images.")] = False,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Do every run again.")] = False,
+    dummy_volumes: measuring.DummyVolumes = None,
+    fd_radius_mm: measuring.FdRadius = Settings.fd_radius_mm,
+    breathing_bpm: measuring.Breathing = None,
+    limit: measuring.Limit = None,
+) -> None:
+    """Register every run of a BIDS dataset, with reports and a table that ranks them by motion."""
+    from rtreg.batch.dataset import find_scans
+    from rtreg.quality.limits import Limits
+    from rtreg.quality.plan import Plan
+
+    if jobs and scheduler:
+        raise InputError("the cluster decides how many runs are done at once; leave out --jobs")
+    settings = Settings(method, interp, clip, 1, fd_radius_mm, measuring.parse_band(breathing_bpm))
+    limits = Limits().changed(measuring.parse_limits(limit))
+    Plan(dummy_volumes=dummy_volumes)  # refuses now what every run would refuse
+    root, out = dataset.absolute(), (out or dataset / "derivatives" / "rtreg").absolute()
+    scans = find_scans(root)
+
+    from rtreg.batch import derivatives, workers
+    from rtreg.batch.task import Batch
+
+    work, outcomes = Batch(root, out, settings, limits, dummy_volumes, not no_image, overwrite), []
+    with derivatives.opened(out):
+        if scheduler is None:
+            coming = workers.locally(work, scans, jobs or _cores())
+        else:
+            coming = workers.on_cluster(work, scans, scheduler)
+        for outcome in common.progress(coming, len(scans), "Registering"):
+            outcomes.append(outcome)
+            if not (outcome.done_before or os.isatty(2)):
+                log.info("%d of %d: %s", len(outcomes), len(scans), outcome.scan.name)
+        derivatives.write_ranking(out, outcomes)
+    failed = sorted((each for each in outcomes if each.problem), key=lambda each: each.scan.name)
+    before = sum(each.done_before for each in outcomes)
+    done = f"{len(scans) - len(failed)} of {len(scans)} runs"
+    print(f"{out / derivatives.RANKING}: {done}" + f", {before} of them from before" * bool(before))
+    for outcome in failed:
+        log.error("%s: %s", outcome.scan.name, outcome.problem)
+    if failed:
+        raise typer.Exit(1)
+
+
+def _cores() -> int:
+    """Those that this process may use, which under a job scheduler are not all."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
