@@ -106,16 +106,16 @@ def _register(batch: Batch, scan: Scan) -> Outcome:
 
         work = Path(files.enter_context(TemporaryDirectory(dir=batch.out / PARTIAL)))
         how = batch.settings, Plan(dummy_volumes=batch.dummy_volumes), batch.limits
-        options = {"image": batch.image, "overwrite": False}
+        new, sources = work / "new", {"batch": recipe}
         for _ in register_file(
-            series, tr_s, work / "new", *how, sources={"batch": recipe}, **options
+            series, tr_s, new, *how, sources=sources, image=batch.image, overwrite=False
         ):
             pass
-        (work / "new" / "report.html").write_bytes(render(read_results(work / "new")))
+        (new / "report.html").write_bytes(render(read_results(new)))
         target.parent.mkdir(parents=True, exist_ok=True)
         if target.exists():
             target.rename(work / "old")
-        (work / "new").rename(target)
+        new.rename(target)
     return Outcome(scan, _summary(target))
 
 

@@ -5,6 +5,7 @@ from typing import Annotated
 import typer
 
 from rtreg import __version__
+from rtreg.cli.batch import batch
 from rtreg.cli.demo import demo
 from rtreg.cli.doctor import doctor
 from rtreg.cli.export import export
@@ -25,6 +26,7 @@ for command in (
     doctor,
     replay,
     register,
+    batch,
     inspect,
     report,
     runs,
