@@ -8,7 +8,7 @@ import argparse
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from benchmarks import accuracy, endurance, figure, live, page, speed
+from benchmarks import accuracy, endurance, figure, folder, live, page, speed
 from tests.data import DATA
 
 PARTS = {
@@ -21,6 +21,7 @@ PARTS = {
     "latency": live.latency,
     "console": live.console,
     "page": page.update,
+    "folder": folder.watched,
     "long": live.long_run,
 }
 ENDURANCE = {
@@ -44,8 +45,8 @@ for part in chosen:
     if part in ("known", "real") and not DATA.is_dir():
         print(f"Left out {part}: the test data in ../shared is absent.\n")
         continue
-    with TemporaryDirectory() as folder:
-        for title, head, rows in PARTS[part](Path(folder), results):
+    with TemporaryDirectory() as scratch:
+        for title, head, rows in PARTS[part](Path(scratch), results):
             lines = [f"| {' | '.join(row)} |" for row in [head, ["---"] * len(head), *rows]]
             print(f"### {title}\n", *lines, "", sep="\n", flush=True)
 if results.keys() >= {"per_volume_ms", "errors_mm"}:

@@ -14,7 +14,7 @@ from rtreg.quality.tally import Tally
 # Each kind's level, and what it asks of the operator. The most pressing come first.
 KINDS = {
     "stalled": ("act", "No data is arriving"),
-    "failed_fit": ("act", "Motion not measured"),
+    "failed_fit": ("act", "A fit failed"),
     "not_stored": ("act", "Data is not being saved"),
     "frozen": ("act", "The images do not change"),
     "signal_drop": ("act", "Check the scanner"),

@@ -27,7 +27,6 @@ def routes(hub: Hub, ingest: str) -> APIRouter:
         return json.dumps(
             {
                 "ingest": ingest,
-                "limits": hub.limits.model_dump(),
                 "sources": [source.described() for source in hub.sources],
                 "scanners": store.current_runs(),
             }

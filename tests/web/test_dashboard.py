@@ -70,7 +70,7 @@ def test_traces_grow_and_a_failed_volume_is_a_marked_gap(visit, server):
         expect(page.locator("#distance_mm")).to_have_text("1.50 mm")
 
         run.send_volume(np.zeros(SHAPE))
-        expect(page.locator("#state")).to_contain_text(re.compile(r"Act\s*Motion not measured"))
+        expect(page.locator("#state")).to_contain_text(re.compile(r"Act\s*A fit failed"))
         expect(page.locator("#fd-value")).to_have_text("–")
         expect(page.locator("#plot-shifts")).to_contain_text("right –")
         run.send_volume(JERKED)
