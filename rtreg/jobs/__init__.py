@@ -1,0 +1,1 @@
+"""Offline jobs on recorded images, over the engine that the server uses."""
