@@ -1,0 +1,137 @@
+import csv
+import json
+import shutil
+import subprocess
+import sys
+from contextlib import ExitStack
+
+import nibabel as nib
+import numpy as np
+import psutil
+import pytest
+from numpy.testing import assert_allclose
+
+from tests.heads import AFFINE, head, pose, save
+from tests.servers import RTREG, assert_refused, eventually, rtreg
+
+STEPS_MM = {"01": 0.1, "02": 0.9, "03": 0.4, "04": 0.2}
+
+
+def name(subject):
+    return f"sub-{subject}/ses-é 1/func/sub-{subject}_task-rest_bold"
+
+
+def table(out):
+    with (out / "runs.tsv").open(encoding="utf-8") as file:
+        return list(csv.DictReader(file, delimiter="\t"))
+
+
+def results(out):
+    return {
+        path.relative_to(out): path.read_bytes()
+        for path in out.rglob("*")
+        if path.suffix in (".tsv", ".txt", ".nii")
+    }
+
+
+@pytest.fixture(scope="module")
+def dataset(tmp_path_factory):
+    root = tmp_path_factory.mktemp("bids")
+    (root / "task-rest_bold.json").write_text('{"RepetitionTime": 3}')
+    (root / "task-other_bold.json").write_text('{"RepetitionTime": 9}')
+    for subject, step_mm in STEPS_MM.items():
+        volumes = np.stack([head(pose(n * step_mm, 0, 0, 0, 0, 0)) for n in range(3)], axis=-1)
+        (root / name(subject)).parent.mkdir(parents=True)
+        stem = str(root / name(subject))
+        if subject == "03":
+            for echo in (1, 2):
+                save(stem.replace("_bold", f"_echo-{echo}_bold.nii"), volumes / echo, AFFINE)
+        else:
+            save(f"{stem}.nii.gz", volumes, AFFINE)
+    (root / f"{name('02')}.json").write_text('{"RepetitionTime": 1.5}')
+    (root / name("01").replace("_bold", "_part-phase_bold.nii")).write_text("left out")
+    (root / "sub-05/func").mkdir(parents=True)
+    (root / "sub-05/func/sub-05_task-rest_bold.nii.gz").write_text("not an image")
+    return root
+
+
+@pytest.fixture(scope="module")
+def local(dataset):
+    done = rtreg("batch", dataset)
+    assert (done.returncode, "4 of 5 runs" in done.stdout) == (1, True)
+    assert "sub-05_task-rest_bold: " in done.stderr.splitlines()[-1]
+    return dataset / "derivatives" / "rtreg"
+
+
+def test_runs_are_ranked_and_a_bad_file_is_listed(local):
+    bad, *rows = table(local)
+    assert (bad["verdict"], bad["rank"], bad["mean_fd_mm"]) == ("error", "n/a", "n/a")
+    assert [(row["rank"], row["run"]) for row in rows] == [
+        (str(rank), name(subject)) for rank, subject in enumerate(("02", "03", "04", "01"), 1)
+    ]
+    assert_allclose([float(row["mean_fd_mm"]) for row in rows], [0.9, 0.4, 0.2, 0.1], atol=0.01)
+    summaries = [json.loads((local / name(s) / "motion.json").read_text()) for s in ("01", "02")]
+    assert [summary["tr_s"] for summary in summaries] == [3, 1.5]
+    assert "Repeat this run" in (local / name("02") / "report.html").read_text()
+    second = nib.load(local / name("03") / "registered-echo-2.nii").get_fdata()
+    assert_allclose(second[5:-5, ..., 2], head()[5:-5] / 2, atol=1, rtol=0.005)
+    assert not list(local.rglob(".partial*"))
+
+
+def test_it_resumes_and_overwrites_nothing_unasked(dataset, local, tmp_path):
+    out = shutil.copytree(local, tmp_path / "out")
+    shutil.rmtree(out / name("04"))
+    again = "batch", dataset, "--out", out, "--jobs", 1
+    assert "4 of 5 runs, 3 of them from before" in rtreg(*again).stdout
+    assert results(out) == results(local)
+    assert_refused(rtreg("batch", dataset, "--out", dataset), "other files")
+    assert_refused(rtreg("batch", local / name("01")), "BIDS")
+    assert rtreg(*again, "--method", "classic").stderr.count("other settings") == 4
+    assert results(out / "sub-01") == results(local / "sub-01")
+
+
+def batch_with_a_kill(dataset, out, victim, *flags):
+    """The victim is killed once it has begun to write a run."""
+    command = [*RTREG, "batch", dataset, "--out", out, *flags]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as running:
+
+        def writing():
+            workers = victim(psutil.Process(running.pid))
+            return [w for w in workers if any("_bold" in file.path for file in w.open_files())]
+
+        eventually(writing, 100)[0].kill()
+        assert b"4 of 5 runs" in running.communicate(timeout=120)[0]
+    assert not list(out.rglob(".partial*"))
+
+
+def test_a_local_worker_that_dies_costs_nothing(dataset, local, tmp_path):
+    batch_with_a_kill(dataset, tmp_path, lambda parent: parent.children(), "--jobs", "2")
+    assert results(tmp_path) == results(local)
+
+
+def test_a_dask_cluster_gives_the_local_results_although_a_worker_is_killed(
+    dataset, local, tmp_path
+):
+    address = tmp_path / "scheduler.json"
+    with ExitStack() as processes:
+
+        def dask(*arguments):
+            command = [sys.executable, "-m", "dask", *arguments, "--scheduler-file", address]
+            command += [
+                "--host",
+                "127.0.0.1",
+                "--no-dashboard",
+                "--dashboard-address",
+                "127.0.0.1:0",
+            ]
+            process = subprocess.Popen(command, stderr=subprocess.DEVNULL, cwd=tmp_path)
+            processes.enter_context(process)
+            processes.callback(process.kill)
+            return psutil.Process(process.pid)
+
+        dask("scheduler", "--port", "0")
+        workers = [dask("worker", "--nthreads", "1", "--no-nanny") for _ in range(2)]
+        eventually(lambda: address.exists() and address.read_text().endswith("}"))
+        scheduler = json.loads(address.read_text())["address"]
+        batch_with_a_kill(dataset, tmp_path / "out", lambda _: workers, "--scheduler", scheduler)
+    assert results(tmp_path / "out") == results(local)
