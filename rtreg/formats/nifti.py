@@ -11,18 +11,25 @@ from typing import Any
 
 import nibabel as nib
 import numpy as np
+from nibabel.arrayproxy import ArrayProxy
 from nibabel.filebasedimages import ImageFileError
 from nibabel.openers import ImageOpener
 from nibabel.spatialimages import HeaderDataError
 
 from rtreg.errors import InputError
+from rtreg.formats.analyze import load_analyze
 from rtreg.formats.disk import write_at
-from rtreg.geometry.grid import Grid, Pixels
+from rtreg.geometry.grid import Floats, Grid, Pixels
 
 _MILLIMETRES = {1: 1000.0, 3: 0.001}  # by the code of the unit: metres and microns
 _SECONDS = {16: 0.001, 24: 1e-6}  # milliseconds and microseconds
-_MAX_VOXELS = 2**30
+MAX_VOLUME_BYTES = 2**30
+MAX_VOLUMES = 100_000
+MAX_UNPACKED_BYTES = 2**37
+_BEST_GZIP_RATIO = 1032
+_KINDS = nib.Nifti1Pair, nib.Nifti1Image, nib.Nifti2Pair, nib.Nifti2Image
 _DAMAGE = (OSError, EOFError, zlib.error)
+_NONSENSE = (ImageFileError, HeaderDataError, ValueError, OverflowError, KeyError)
 
 log = logging.getLogger(__name__)
 
@@ -30,45 +37,53 @@ log = logging.getLogger(__name__)
 class NiftiReader:
     """An open file. Reading in order is quickest, since a gzipped file can only be rewound."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, warn: bool = True) -> None:
         self.path, self.name, self.echoes = path, path.name, 1
         self.slice_times_s: list[float] | None = None
         self.notices: list[str] = []
-        image = _load(path)
-        self.header = image.header
-        shape = (*image.shape, 1, 1)[: max(3, image.ndim)]
-        self._stored: np.dtype[Any] = image.get_data_dtype()
+        self.header, affine, layout = _load(path)
+        shape = (*layout.shape, 1, 1)[: max(3, layout.ndim)]
+        self._stored: np.dtype[Any] = layout.dtype
         if self._stored.kind not in "iufc":
             raise InputError(f"{path} holds colours, not numbers; give a greyscale image")
         if sum(size > 1 for size in shape[3:]) > 1:
             raise InputError(f"{path} has shape {shape}; give a file with one series of volumes")
-        if min(shape) < 1 or math.prod(shape[:3]) > _MAX_VOXELS:
+        if len(shape) < 3 or min(shape) < 1:
             raise InputError(f"{path} claims the shape {shape}; check that its header is whole")
         self.count = math.prod(shape[3:])
+        volume_bytes = math.prod(shape[:3]) * max(self._stored.itemsize, 4)  # once it is scaled
+        if volume_bytes > MAX_VOLUME_BYTES or self.count > MAX_VOLUMES:
+            raise InputError(
+                f"{path} claims the shape {shape}; check that its header is whole, and give "
+                f"at most {MAX_VOLUMES} volumes of {MAX_VOLUME_BYTES >> 30} GiB each"
+            )
 
         units = int(self.header["xyzt_units"])
-        affine = np.array(image.affine)
         affine[:3] *= _MILLIMETRES.get(units & 7, 1.0)
         try:
             self.grid = Grid.checked(shape[:3], affine)
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
         if not (self.header["sform_code"] or self.header["qform_code"]):
-            log.warning("%s states no orientation: taking it as LAS, so signs may be wrong", path)
+            if warn:
+                log.warning(
+                    "%s states no orientation: taking it as LAS, so signs may be wrong", path
+                )
             self.notices.append("The file states no orientation, so the signs may be wrong.")
         # The header's float32 is read as the shortest decimal that it stands for.
         step = float(str(self.header["pixdim"][4])) * _SECONDS.get(units & 56, 1.0)
-        self.tr_s = step if image.ndim > 3 and 0 < step < math.inf else None
+        self.tr_s = step if layout.ndim > 3 and 0 < step < math.inf else None
 
-        self._slope, self._intercept = image.dataobj.slope, image.dataobj.inter
+        self._slope, self._intercept = layout.slope, layout.inter
         self._scaled = (self._slope, self._intercept) != (1, 0)
         self.dtype = self._stored.newbyteorder("=")
         """The type of what `read` returns."""
         if self._scaled:
             self.dtype = np.dtype(np.complex64 if self._stored.kind == "c" else np.float32)
-        self._offset = int(image.dataobj.offset)
+        self._offset = int(layout.offset)
         try:
-            self._file = ImageOpener(image.file_map["image"].filename)
+            self._require_held(Path(layout.file_like))
+            self._file = ImageOpener(layout.file_like)
         except OSError as error:
             raise InputError(f"cannot open the voxels of {path}: {error}") from None
 
@@ -83,10 +98,7 @@ class NiftiReader:
         except _DAMAGE:
             whole = False
         if not whole:
-            raise InputError(
-                f"{self.path} is cut short or damaged at volume {index} of {self.count}; "
-                "copy it again"
-            )
+            raise self._cut_short(index)
         pixels = pixels.astype(self.dtype, copy=False)
         if self._scaled:
             pixels *= np.float32(self._slope)
@@ -96,20 +108,52 @@ class NiftiReader:
     def close(self) -> None:
         self._file.close()
 
+    def _require_held(self, voxels: Path) -> None:
+        """No memory or disk is set aside for what the file is too small to hold."""
+        each, room = math.prod(self.grid.shape) * self._stored.itemsize, voxels.stat().st_size
+        if (suffix := voxels.suffix.lower()) not in (".nii", ".img"):
+            if self._offset + self.count * each > MAX_UNPACKED_BYTES:
+                limit = f"{MAX_UNPACKED_BYTES >> 30} GiB"
+                raise InputError(f"{self.path} would unpack to over {limit}; give it unpacked")
+            room = room * _BEST_GZIP_RATIO if suffix == ".gz" else MAX_UNPACKED_BYTES
+        held = (room - self._offset) // each if self._offset >= 0 else 0
+        if held < self.count:
+            raise self._cut_short(max(held, 0))
 
-def _load(path: Path) -> Any:
+    def _cut_short(self, index: int) -> InputError:
+        return InputError(
+            f"{self.path} is cut short or damaged at volume {index} of {self.count}; copy it again"
+        )
+
+
+def _load(path: Path) -> tuple[Any, Floats, Any]:
+    """The header, its affine, and nibabel's account of where and how the voxels are stored.
+
+    nib.load would also read the extensions, and allocate whatever size they claim.
+    """
     if not path.is_file():
         problem = "is a folder" if path.is_dir() else "does not exist"
         raise InputError(f"{path} {problem}; give a NIfTI file (.nii or .nii.gz)")
     try:
-        image = nib.load(path)
+        path.open("rb").close()
+        for kind in _KINDS:
+            found, sniffed = kind.path_maybe_image(path)
+            if found and sniffed:
+                layout = kind.header_class
+                header = layout(sniffed[0][: layout.template_dtype.itemsize])
+                if not header["vox_offset"] and header.is_single:
+                    header["vox_offset"] = header.single_vox_offset
+                voxels = kind.filespec_to_file_map(path)["image"].filename
+                return header, header.get_best_affine(), ArrayProxy(voxels, header)
+        if found_analyze := load_analyze(path):
+            return found_analyze
+    except InputError:
+        raise
     except PermissionError:
         raise InputError(f"no permission to read {path}; check its owner and mode") from None
-    except (ImageFileError, HeaderDataError, ValueError, *_DAMAGE):
-        image = None
-    if not isinstance(image, nib.Nifti1Pair):
-        raise InputError(f"{path} is not a NIfTI file, or is damaged; give a .nii or .nii.gz")
-    return image
+    except (*_NONSENSE, *_DAMAGE):
+        pass
+    raise InputError(f"{path} is not a NIfTI file, or is damaged; give a .nii or .nii.gz")
 
 
 def read_image(path: Path, index: int = 0) -> tuple[Pixels, Grid]:
@@ -167,6 +211,10 @@ class NiftiWriter:
         except OSError:
             self._file.close()
             raise
+
+    @property
+    def count(self) -> int:
+        return self._count
 
     def write(self, index: int, pixels: Pixels, first_slice: int = 0) -> None:
         """Write a volume, or some of its slices. What is never written reads as zeros."""

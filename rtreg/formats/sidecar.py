@@ -7,6 +7,7 @@ from pathlib import Path
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from rtreg.errors import InputError
+from rtreg.formats.text import read_bytes
 
 
 class Sidecar(BaseModel):
@@ -22,8 +23,8 @@ def read_timing(image: Path) -> tuple[float | None, list[float] | None]:
     path = image.with_name(re.sub(r"\.\w+(\.gz)?$", "", image.name, flags=re.I) + ".json")
     if not path.is_file():
         return None, None
+    data = read_bytes(path)
     try:
-        data = path.read_bytes()
         # Only numbers are used, so a stray byte of a legacy code page in some text does no harm.
         text = data.decode(json.detect_encoding(data), errors="replace")
         sidecar = Sidecar.model_validate(json.loads(text))
@@ -31,7 +32,7 @@ def read_timing(image: Path) -> tuple[float | None, list[float] | None]:
         first = error.errors()[0]
         where = first["loc"][0] if first["loc"] else "its content"
         raise InputError(f"{path}: {where} is wrong ({first['msg']}); correct it") from None
-    except (OSError, ValueError, RecursionError) as error:
+    except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is not readable JSON ({error}); correct or remove it") from None
     times = sidecar.slice_times_s
     if not times or not sidecar.slice_direction.startswith("k"):

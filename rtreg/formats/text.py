@@ -3,6 +3,7 @@
 import codecs
 import csv
 import math
+import os
 import re
 import unicodedata
 from collections.abc import Iterator, Sequence
@@ -11,6 +12,9 @@ from pathlib import Path
 
 from rtreg.errors import InputError
 
+MAX_TEXT_BYTES = 2**26
+MAX_LINES = 200_000
+MAX_CELLS = 10_000_000
 # UTF-32's little-endian mark starts with UTF-16's.
 _MARKS = (
     ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
@@ -21,8 +25,8 @@ _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _DELIMITERS = "\t;, "
 _MISSING = ("", "n/a", "na", "nan", "#n/a", "null")
 # A spreadsheet's #REF! or #### starts a spoiled row, which must not vanish as a comment.
-_COMMENT = re.compile(r" *#+( |$|(?![A-Z/0]+[!?]|N/A)[^\t;,]*$)")
-_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?", re.IGNORECASE)
+_COMMENT = re.compile(r" *+#++( |$|(?![A-Z/0]+[!?]|N/A)[^\t;,]*$)")
+_NUMBER = re.compile(r"[-+]?(\d++[.,]?\d*|[.,]\d+)(e[-+]?\d+)?", re.IGNORECASE)
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 
 
@@ -73,16 +77,29 @@ class Table:
         return InputError(f"{self.source}, line {row.line}: {problem}")
 
 
+def read_bytes(path: Path) -> bytes:
+    """Of a text file. A pipe or a device states no size, so it is the reading that is bounded."""
+    raw = bytearray()
+    try:
+        with path.open("rb") as file:
+            size = os.fstat(file.fileno()).st_size
+            while size <= MAX_TEXT_BYTES and (piece := file.read(2**16)):
+                raw += piece
+                size = len(raw)
+    except OSError as error:
+        raise InputError(f"cannot read {path} ({error.strerror}); check the path") from None
+    if size > MAX_TEXT_BYTES:
+        raise InputError(f"{path} is over {MAX_TEXT_BYTES >> 20} MiB; give a smaller text file")
+    return bytes(raw)
+
+
 def read_text(path: Path, *, code_page: bool = True) -> str:
     """A file's text, with every line ending in a plain newline.
 
     A file does not say which code page it is in. Numbers read the same in all of them, but where
     the words matter, `code_page=False` refuses to guess.
     """
-    try:
-        raw = path.read_bytes()
-    except OSError as error:
-        raise InputError(f"cannot read {path} ({error.strerror}); check the path") from None
+    raw = read_bytes(path)
     if raw.startswith(_WORKBOOKS):
         raise InputError(f"{path} is a workbook or an archive; save it as tab-separated text")
     try:
@@ -94,7 +111,9 @@ def read_text(path: Path, *, code_page: bool = True) -> str:
             raise InputError(f"{path}, line {line}: {problem}") from None
         text = raw.decode("cp1252", errors="replace")
     text = text.lstrip("\ufeff").rstrip("\x1a").replace("\0", "\ufffd")
-    return re.sub(r"\r*\n|\r", "\n", text)
+    if max(map(text.count, "\r\n")) > MAX_LINES or sum(map(text.count, _DELIMITERS)) > MAX_CELLS:
+        raise InputError(f"{path} is too long; give up to {MAX_LINES} lines and {MAX_CELLS} values")
+    return re.sub(r"(?<!\r)\r++\n", "\n", text).replace("\r", "\n")
 
 
 def _decode(raw: bytes) -> str:

@@ -9,6 +9,7 @@ import sys
 import threading
 from contextlib import suppress
 
+from rtreg.formats.dicom.parts import most_unpacked
 from rtreg.geometry.grid import Pixels
 
 _LONGEST_S = 20.0
@@ -34,6 +35,8 @@ class Decoder:
                 stdout=subprocess.PIPE,
                 stderr=subprocess.DEVNULL,
                 start_new_session=True,
+                env=os.environ
+                | {"OPENBLAS_NUM_THREADS": "1"},  # each thread counts against the cap
             )
             assert process.stdin
             assert process.stdout
@@ -56,10 +59,21 @@ class Decoder:
                 process.kill()
 
 
+def _cap_memory(file: bytes) -> None:
+    """A codec allocates what its own header claims, whatever the DICOM header has promised."""
+    import resource
+
+    _, hard = resource.getrlimit(resource.RLIMIT_DATA)
+    cap = 2**30 + 6 * most_unpacked(len(file))
+    with suppress(ValueError):  # it is lower already
+        resource.setrlimit(resource.RLIMIT_DATA, (cap, hard))
+
+
 def _decoded(file: bytes) -> Pixels | str:
     from pydicom import dcmread
     from pydicom.pixels.decoders.base import get_decoder
 
+    _cap_memory(file)
     try:
         dataset = dcmread(io.BytesIO(file), force=True)
         available = get_decoder(dataset.file_meta.TransferSyntaxUID).is_available

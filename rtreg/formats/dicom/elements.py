@@ -11,13 +11,15 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from rtreg.formats.dicom.parts import MAX_FILE_BYTES, IncompleteError
+from rtreg.formats.dicom.parts import IncompleteError, SkipError, most_unpacked
 
 PER_FRAME, PIXEL_DATA = 0x5200_9230, 0x7FE0_0010
 FRAMES, ROWS, COLUMNS, BITS = 0x0028_0008, 0x0028_0010, 0x0028_0011, 0x0028_0100
 _SYNTAX = 0x0002_0010
 _ITEM, _ITEM_END, _SEQUENCE_END = 0xFFFE_E000, 0xFFFE_E00D, 0xFFFE_E0DD
 _UNDEFINED = 0xFFFF_FFFF
+_MAX_STEPS = 20_000_000
+_MAX_VALUE_BYTES = 2**12  # of one that is read as text or as decimals
 _LONG = frozenset(b"OB OD OF OL OV OW SQ SV UC UN UR UT UV".split())
 _IMPLICIT, _EXPLICIT = "1.2.840.10008.1.2", "1.2.840.10008.1.2.1"
 _DEFLATED, _BIG_ENDIAN = "1.2.840.10008.1.2.1.99", "1.2.840.10008.1.2.2"
@@ -35,6 +37,8 @@ class Elements:
     order: str
     explicit: bool
     spans: _Spans
+    steps: Iterator[int]
+    """One is spent on each element met. Items that overlap could otherwise be walked for ever."""
     compressed: bool = False
 
     def __contains__(self, tag: int) -> bool:
@@ -45,7 +49,7 @@ class Elements:
         return self.data[start:stop]
 
     def text(self, tag: int) -> str:
-        raw = self.raw(tag).strip(b"\0 ")
+        raw = self.raw(tag)[:_MAX_VALUE_BYTES].strip(b"\0 ")
         try:
             return raw.decode()
         except UnicodeDecodeError:
@@ -71,7 +75,7 @@ class Elements:
         """Each item of a sequence, with all that is nested in it brought to the top."""
         position, stop = self.spans.get(tag, (0, 0))
         while position < stop:
-            item = Elements(self.data, self.order, self.explicit, {})
+            item = Elements(self.data, self.order, self.explicit, {}, self.steps)
             position, more = _item(item, position, deep=True)
             if not more:
                 return
@@ -83,7 +87,7 @@ class Elements:
             return None
         mark = struct.pack(self.order + "HH", tag >> 16, tag & 0xFFFF) + vr
         (at, stop), data, head, values = self.spans[PER_FRAME], self.data, _HEADS[self.order], []
-        while (at := data.find(mark, at, stop) + 8) > 7:
+        while (at := data.find(mark, at, stop) + 8) > 7 and len(values) <= frames:
             values.append(data[at : at + head(data, at - 8)[3]])
         return values if len(values) == frames else None
 
@@ -95,6 +99,8 @@ class Elements:
 
 def decimals(raw: bytes) -> list[float]:
     """Empty unless all are finite numbers."""
+    if len(raw) > _MAX_VALUE_BYTES:
+        return []
     try:
         values = [float(word) for word in raw.rstrip(b"\0").split(b"\\")]
     except ValueError:
@@ -108,21 +114,29 @@ def is_dicom(head: bytes) -> bool:
 
 def parse(data: bytes) -> Elements:
     """The top level, up to the pixels. Raises IncompleteError if an element is cut short."""
-    meta = Elements(data, "<", True, {})
+    steps = iter(range(min(100_000 + len(data), _MAX_STEPS)))
+    meta = Elements(data, "<", True, {}, steps)
     try:
         position = _walk(meta, 132 * (data[128:132] == b"DICM"), len(data), False, 0x0002_FFFF)
         stated = data[position + 4 : position + 6]
         syntax = meta.text(_SYNTAX) or (_EXPLICIT if stated.isalpha() else _IMPLICIT)
         if syntax == _DEFLATED:
-            data, position = zlib.decompressobj(-15).decompress(data[position:], MAX_FILE_BYTES), 0
+            data, position = _inflated(data[position:]), 0
         order = ">" if syntax == _BIG_ENDIAN else "<"
         compressed = syntax not in (_IMPLICIT, _EXPLICIT, _DEFLATED, _BIG_ENDIAN)
-        top = Elements(data, order, syntax != _IMPLICIT, {}, compressed)
+        top = Elements(data, order, syntax != _IMPLICIT, {}, steps, compressed)
         position = _walk(top, position, len(data), False, PER_FRAME - 1)
         _walk(top, _past_frames(top, position), len(data), False, PIXEL_DATA)
     except (struct.error, zlib.error):
         raise IncompleteError from None
     return top
+
+
+def _inflated(packed: bytes) -> bytes:
+    most = most_unpacked(len(packed))
+    if len(data := zlib.decompressobj(-15).decompress(packed, most + 1)) > most:
+        raise SkipError("A file", "it unpacks to too much for its size; export it uncompressed")
+    return data
 
 
 def _past_frames(top: Elements, position: int) -> int:
@@ -146,7 +160,9 @@ def _walk(into: Elements, position: int, end: int, deep: bool, last: int = _ITEM
     data, spans, explicit, size = into.data, into.spans, into.explicit, len(into.data)
     head, long_length = _HEADS[into.order], _LENGTHS[into.order]
     item = b"\xfe\xff\0\xe0" if into.order == "<" else b"\xff\xfe\xe0\0"
-    while position < end:
+    for _ in into.steps:
+        if position >= end:
+            break
         group, element, vr, length = head(data, position)
         tag = group << 16 | element
         if tag > last:
@@ -166,7 +182,7 @@ def _walk(into: Elements, position: int, end: int, deep: bool, last: int = _ITEM
             inner, limit, stop, more = into, stop, position, True
             if not deep or vr == b"UN":
                 order, stated = ("<", False) if vr == b"UN" else (into.order, explicit)
-                inner = Elements(data, order, stated, spans if deep else {})
+                inner = Elements(data, order, stated, spans if deep else {}, into.steps)
             while more and stop < limit:
                 stop, more = _item(inner, stop, deep)
         if stop > size:
@@ -176,7 +192,13 @@ def _walk(into: Elements, position: int, end: int, deep: bool, last: int = _ITEM
         position = stop
         if tag == last:
             break
+    else:
+        raise _too_many()
     return position
+
+
+def _too_many() -> SkipError:
+    return SkipError("A damaged file", "its header has too many elements")
 
 
 def _item(into: Elements, position: int, deep: bool) -> tuple[int, bool]:
@@ -187,6 +209,8 @@ def _item(into: Elements, position: int, deep: bool) -> tuple[int, bool]:
         return position, False
     if tag != _ITEM:
         raise IncompleteError
+    if next(into.steps, None) is None:
+        raise _too_many()
     if length == _UNDEFINED:
         return _walk(into, position, len(into.data), deep), True
     if deep:

@@ -9,7 +9,7 @@ from pathlib import Path
 from rtreg.formats.dicom.elements import is_dicom
 from rtreg.formats.dicom.images import read_dicom
 from rtreg.formats.dicom.options import Reading
-from rtreg.formats.dicom.parrec import partner, read_parrec
+from rtreg.formats.dicom.parrec import MAX_PAR_BYTES, partner, read_parrec
 from rtreg.formats.dicom.parts import MAX_FILE_BYTES, IncompleteError, Part, SkipError
 
 INCOMPLETE = "An incomplete file", "it is cut short, or lacks its pixels or its other half"
@@ -40,8 +40,8 @@ def read_parts(path: Path, reading: Reading) -> list[Part]:
             if not head[:128].strip(b"\0") and b"DICM".startswith(head[128:132].rstrip(b"\0")):
                 raise IncompleteError
             raise SkipError(STRAY, "it is neither DICOM nor PAR/REC")
-        if os.fstat(file.fileno()).st_size > MAX_FILE_BYTES:
-            raise SkipError("A file", f"it is larger than {MAX_FILE_BYTES >> 30} GiB")
+        if os.fstat(file.fileno()).st_size > (most := MAX_PAR_BYTES if par else MAX_FILE_BYTES):
+            raise SkipError("A file", f"it is larger than {most >> 20} MiB")
         file.seek(0)
         data = file.readall()
     with damage_skipped():

@@ -23,7 +23,7 @@ from rtreg.formats.dicom.elements import (
 )
 from rtreg.formats.dicom.heading import is_mosaic, read_heading, skip, vendor_of
 from rtreg.formats.dicom.options import Reading
-from rtreg.formats.dicom.parts import MAX_SLICES, Heading, IncompleteError, Part, scaled
+from rtreg.formats.dicom.parts import MAX_IMAGES, MAX_SLICES, Heading, IncompleteError, Part, scaled
 from rtreg.formats.dicom.siemens import csa_numbers
 from rtreg.geometry.grid import Floats, Pixels
 
@@ -51,6 +51,8 @@ def read_dicom(data: bytes, reading: Reading) -> list[Part]:
     start, stop = top.spans.get(PIXEL_DATA, (0, 0))
     if stop - start < (1 if top.compressed else max(top.pixel_bytes(), 1)):
         raise IncompleteError
+    if not 0 <= (top.count(FRAMES) or 1) <= MAX_IMAGES:
+        raise skip(top, f"its number of frames is not from 1 to {MAX_IMAGES}")
     frames = _Frames(top)
     try:
         return _parts(frames, read_heading(frames.file, reading))

@@ -16,6 +16,7 @@ from rtreg.formats.dicom import sorting
 from rtreg.formats.dicom.options import Reading
 from rtreg.formats.dicom.parts import (
     MAX_FILE_BYTES,
+    MAX_IMAGES,
     Heading,
     IncompleteError,
     Part,
@@ -38,7 +39,8 @@ _AXES = {
     3: [[0, 0, 1], [0, -1, 0], [1, 0, 0]],
 }
 _TO_LPS = [2, 0, 1]
-_FIELD = re.compile(r"^\.\s+([^:\n]*?)\s*:(.*)$", re.MULTILINE)
+_FIELD = re.compile(r"^\.[ \t]++([^:\n]*+):(.*)$", re.MULTILINE)
+MAX_PAR_BYTES = 2**27
 _WHAT = "A PAR/REC pair"
 
 
@@ -51,8 +53,10 @@ def partner(path: Path) -> Path:
 
 def read_parrec(path: Path, text: str, reading: Reading) -> list[Part]:
     """Raises IncompleteError or SkipError."""
+    if text.count("\n") > MAX_IMAGES:
+        raise SkipError(_WHAT, f"it has over {MAX_IMAGES} lines")
     fields = {" ".join(key.lower().split()): value.strip() for key, value in _FIELD.findall(text)}
-    lines = [line.split() for line in text.splitlines() if line.strip()[:1].isdigit()]
+    lines = [line.split(None, 99) for line in text.split("\n") if line.strip()[:1].isdigit()]
     if not lines:
         raise IncompleteError
     if not re.search(r"export tool\s+V4", text):

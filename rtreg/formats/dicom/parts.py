@@ -10,10 +10,16 @@ import numpy as np
 from rtreg.geometry.grid import Floats, Pixels
 
 MAX_FILE_BYTES = 2**31
+MAX_IMAGES = 500_000  # frames, or lines of a PAR file
 MAX_SLICES = 1024
 MAX_VOLUME_VOXELS = 2**25
 MAX_VOLUMES = 100_000
 MAX_ECHOES = 32
+
+
+def most_unpacked(file_bytes: int) -> int:
+    """What a compressed file may become. A masked image is far from a hundred to one."""
+    return min(max(100 * file_bytes, 2**25), MAX_FILE_BYTES)
 
 
 class IncompleteError(Exception):
@@ -90,7 +96,7 @@ class Part:
 def series_name(title: str, description: str, identity: str) -> str:
     """The description is left out if it repeats any word of the patient's name or ID."""
     description = "".join(filter(str.isprintable, description)).strip()[:64]
-    words = re.findall(r"[^\s^=,]{2,}", identity.casefold())
+    words = re.findall(r"[^\s^=,]{2,}", identity[:2000].casefold())
     # A short word is too often a part of another to count unless it stands alone.
     patterns = (
         re.escape(word) if len(word) > 3 else rf"(?<![a-z]){re.escape(word)}(?![a-z])"

@@ -6,7 +6,7 @@ import numpy as np
 
 from rtreg.formats.dicom.decoder import Decoder
 from rtreg.formats.dicom.elements import BITS, COLUMNS, FRAMES, PIXEL_DATA, ROWS, Elements
-from rtreg.formats.dicom.parts import MAX_FILE_BYTES
+from rtreg.formats.dicom.parts import most_unpacked
 from rtreg.geometry.grid import Pixels
 
 _SAMPLES, _BITS_STORED, _SIGNED = 0x0028_0002, 0x0028_0101, 0x0028_0103
@@ -21,7 +21,7 @@ def stored_type(file: Elements) -> np.dtype[Any]:
     bits = file.binary(BITS, "H")
     if bits not in (8, 16, 32) or file.binary(_SAMPLES, "H") not in (1, None):
         raise UndecodableError("it holds colours or a mask, not grey values")
-    if not 0 < file.pixel_bytes() <= MAX_FILE_BYTES:
+    if not 0 < file.pixel_bytes() <= most_unpacked(len(file.data)):
         raise UndecodableError("its sizes are out of range")
     return np.dtype(f"{'i' if file.binary(_SIGNED, 'H') else 'u'}{bits // 8}")
 

@@ -4,8 +4,10 @@ import re
 import struct
 
 from rtreg.formats.dicom.elements import PIXEL_DATA, Elements, decimals
+from rtreg.formats.dicom.parts import MAX_SLICES
 
 _CSA_IMAGE = 0x0029_1010, 0x0029_1110  # the block's number depends on what else is in the group
+_MAX_ITEMS = 2 * MAX_SLICES  # the longest field has one for each slice, and some padding
 _VALUE = re.compile(rb"\s*=\s*(\d{1,9})\s")
 
 
@@ -14,7 +16,7 @@ def csa_numbers(file: Elements, name: str) -> list[float]:
     for block in map(file.raw, _CSA_IMAGE):
         if block.startswith(b"SV10") and (at := block.find(name.encode() + b"\0")) >= 0:
             (items,), at, values = struct.unpack_from("<I", block, at + 76), at + 84, []
-            for _ in range(items):
+            for _ in range(min(items, _MAX_ITEMS)):
                 (length,) = struct.unpack_from("<I", block, at + 4)
                 values += decimals(block[at + 16 : at + 16 + length].partition(b"\0")[0])
                 at += 16 + (length + 3) // 4 * 4
