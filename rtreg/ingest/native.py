@@ -1,6 +1,7 @@
 """The native protocol's ZeroMQ socket, and the thread that serves it."""
 
 import logging
+import math
 import socket
 import threading
 import time
@@ -17,8 +18,12 @@ from rtreg.ingest.ring import remove_stale
 from rtreg.ingest.stream import Reply, Stream, answer
 from rtreg.ingest.wire import VERSION
 from rtreg.live.hub import Hub
+from rtreg.live.memory import MAX_OPEN_RUNS
 
 PING_AFTER_S = 3.0
+UNREAD_S = 30.0  # how long an ended run's replies wait for a sender that reads nothing
+_MAX_STREAMS = 2 * MAX_OPEN_RUNS
+_MAX_IN_FLIGHT_BYTES = 2**25  # ZeroMQ's own limit counts messages, however large they are
 _TICK_MS = 100
 
 log = logging.getLogger(__name__)
@@ -95,6 +100,8 @@ class NativeIngest:
                 if request.key and earlier.key == request.key:
                     earlier.end(None, interrupted=True)
                     raise BusyError("the run of this key is still being closed; send this again")
+            if len(self._streams) >= _MAX_STREAMS:
+                raise BusyError("the replies of too many ended runs are unread; send this again")
             started = Stream(self._hub, peer, request, frames, self._wake)
             self._streams[started.id] = started
             self._source.saw("A run began.")
@@ -112,7 +119,7 @@ class NativeIngest:
 
     def _tend(self, stream: Stream) -> None:
         """Send what a stream is owed, and notice when it is over."""
-        over = stream.over
+        over = stream.over_at < math.inf
         if self._stopping and not stream.ending:
             stream.end(None, interrupted=True)
         if self._stopping and over:
@@ -125,20 +132,31 @@ class NativeIngest:
         while stream.outbox:
             reply = stream.outbox[0]
             try:
-                self._send(stream.peer, reply.header | {"run": stream.id}, reply.pixels)
+                self._pass_on(stream, reply)
             except zmq.Again:
                 # Its window stays shut until it reads, which bounds what piles up here.
-                if not self._stopping:
+                if not self._stopping and time.monotonic() < stream.over_at + UNREAD_S:
                     return
             except zmq.ZMQError:
                 if reply.header["type"] == "ping":
                     stream.end(None, interrupted=True)
+            stream.aligned_sent += bool(reply.pixels)
             stream.unanswered -= stream.outbox.popleft().answers
         if over:
             del self._streams[stream.id]
 
-    def _send(self, peer: bytes, header: dict[str, Any], pixels: bytes | None = None) -> None:
+    def _pass_on(self, stream: Stream, reply: Reply) -> None:
+        flying = stream.in_flight
+        while flying and flying[0][0].done:
+            flying.popleft()
+        if reply.pixels and sum(size for _, size in flying) > _MAX_IN_FLIGHT_BYTES:
+            raise zmq.Again
+        tracker = self._send(stream.peer, reply.header | {"run": stream.id}, reply.pixels)
+        if reply.pixels:
+            flying.append((tracker, len(reply.pixels)))
+
+    def _send(self, peer: bytes, header: dict[str, Any], pixels: bytes | None = None) -> Any:
         frames = [peer, msgpack.packb({"version": VERSION, **header})]
-        self._router.send_multipart(
-            [*frames, pixels] if pixels else frames, zmq.DONTWAIT, copy=False
+        return self._router.send_multipart(
+            [*frames, pixels] if pixels else frames, zmq.DONTWAIT, copy=False, track=bool(pixels)
         )

@@ -15,10 +15,12 @@ from rtreg.ingest.messages import RefusalError, SliceRequest, StartRequest, Volu
 from rtreg.ingest.ring import Ring
 from rtreg.live.events import End, Listener, Outcome, Slices
 from rtreg.live.hub import Hub
+from rtreg.live.memory import allowance
 from rtreg.quality.measures import Measures
 from rtreg.quality.motion import Motion, to_fields
 
 _WINDOW_BYTES = 24 * 2**20  # leaves room for two rings in a container's 64 MB /dev/shm
+MAX_UNREAD_BYTES = 2**30
 
 
 @dataclass(frozen=True)
@@ -56,7 +58,12 @@ class Stream(Listener):
         self.outbox: deque[Reply] = deque()
         self.last_contact = time.monotonic()
         self.ending = False
-        self.over = False
+        self.over_at = math.inf
+        self.in_flight: deque[tuple[Any, int]] = deque()
+        """ZeroMQ's trackers of the pixels that it has taken but not yet sent, with their sizes."""
+        self._hub, self._sending_aligned = hub, request.send_aligned
+        self._aligned_posted = self.aligned_sent = 0  # each is written by one thread
+        hub.require_room(start)
         self._ring = Ring(self._window, start.volume_bytes) if request.shm else None
         # The run's thread may have results before the start is answered, but the socket's
         # thread sends nothing until this returns.
@@ -104,7 +111,7 @@ class Stream(Listener):
             self._remove_ring()
             if seq is not None:
                 self.post(Reply(answer(seq, outcome)))
-            self.over = True
+            self.over_at = time.monotonic()
             self._wake()
 
         if not self.ending:
@@ -131,7 +138,16 @@ class Stream(Listener):
             self.post(Reply({"type": "measures", **vars(measures)}))
 
     def aligned(self, index: int, pixels: Pixels) -> None:
-        if self._request.send_aligned and index >= self._request.results_from:
+        if not self._sending_aligned or index < self._request.results_from:
+            return
+        # The window does not bound these: a resumed run, or a filled gap, yields many at once.
+        share = min(MAX_UNREAD_BYTES, allowance() // 8 // max(len(self._hub.running), 1))
+        if self._aligned_posted - self.aligned_sent > max(share // pixels.nbytes, self._window):
+            self._sending_aligned = False
+            unread = f"no aligned volume is sent from {index} on, as too many are unread"
+            self.post(Reply(answer(None, InputError(f"{unread}; read replies while sending"))))
+        else:
+            self._aligned_posted += 1
             header = {"type": "aligned", "index": index, "dtype": pixels.dtype.name}
             data = pixels.astype(self._request.wire_dtype(pixels.dtype.name), copy=False)
             self.post(Reply(header, data.tobytes(order="F")))

@@ -1,6 +1,6 @@
 """Puts slices together into volumes, and volumes in order."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,8 +11,10 @@ from rtreg.geometry.grid import Pixels
 from rtreg.live.events import Slices, Start
 
 PATIENCE_S = 2.0  # how long a gap holds up the volumes behind it
-MAX_HELD_BYTES = 512 * 2**20
 MAX_AHEAD = 1000
+MAX_VOLUMES = 100_000
+# What never arrives still takes its place in the run's files, and a record in the database.
+MAX_MISSING, MAX_MISSING_BYTES = 10_000, 2**32
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,15 +36,14 @@ class _Open:
     received: float | None = None
 
 
-def capacity(start: Start) -> int:
-    """How many volumes may wait in memory."""
-    return max(2, MAX_HELD_BYTES // start.volume_bytes)
-
-
 class Assembler:
-    def __init__(self, start: Start) -> None:
+    """`capacity` tells how many volumes may wait in memory just now."""
+
+    def __init__(self, start: Start, capacity: Callable[[], int]) -> None:
         self._shape, self._dtype = start.grid.shape, start.dtype
-        self._capacity = capacity(start)
+        self._capacity = capacity
+        self._most_missing = min(MAX_MISSING, MAX_MISSING_BYTES // start.volume_bytes)
+        self._slices = 0  # that have arrived, in time or not
         self._next = 0
         self._open: dict[int, _Open] = {}
         self._given_up: dict[int, NDArray[np.bool_]] = {}
@@ -57,10 +58,11 @@ class Assembler:
     def add(self, slices: Slices, now: float) -> bool:
         """Copy in slices. Returns False if they come too late to be registered."""
         index = slices.index
+        self.require_near(index)
+        self._slices += int(np.count_nonzero(~self.have(index)[slices.span]))
         if index < self._next:
             self.have(index)[slices.span] = True
             return False
-        self.require_near(index)
         if index not in self._open:
             pixels, self._spare = self._spare, None
             if pixels is None:
@@ -78,13 +80,20 @@ class Assembler:
                 f"volume {index} is far beyond volume {self._next}, which is due next; "
                 "number a run's volumes 0, 1, 2 and so on"
             )
+        if index >= MAX_VOLUMES:
+            raise InputError(f"a run has at most {MAX_VOLUMES} volumes; begin another")
+        if index - self._slices // self._shape[2] > self._most_missing:
+            raise InputError(
+                f"volume {index} would leave over {self._most_missing} volumes missing; "
+                "send those first, or begin another run"
+            )
 
     def ready(self, now: float | None) -> Iterator[Assembled]:
         """The volumes that are due, in order. Given the time, it gives up on overdue gaps."""
         while self._open:
             due = self._open.get(self._next)
             complete = due is not None and due.have.all()
-            if not (complete or len(self._open) > self._capacity or self._overdue(due, now)):
+            if not (complete or len(self._open) > self._capacity() or self._overdue(due, now)):
                 return
             yield self._pop()
 
@@ -100,6 +109,7 @@ class Assembler:
 
     def restore(self, index: int, pixels: Pixels, have: NDArray[np.bool_], now: float) -> None:
         """Take back a volume, or part of one, from the store."""
+        self._slices += int(np.count_nonzero(have))
         self._open[index] = _Open(pixels.copy(order="F"), have, now, now)
 
     def recycle(self, pixels: Pixels) -> None:

@@ -9,12 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from rtreg.errors import BusyError, InputError, ServerError
+from rtreg.errors import BusyError, InputError
 from rtreg.geometry.grid import Floats, Grid
 from rtreg.geometry.rigid import invert
 from rtreg.live.events import End, Listener, Outcome, Start
 from rtreg.live.journal import Journal
 from rtreg.live.keeper import Keeper
+from rtreg.live.memory import require_room
 from rtreg.live.monitor import Monitor
 from rtreg.live.pipeline import Pipeline
 from rtreg.live.reference import Referencing
@@ -32,8 +33,6 @@ from rtreg.quality.tracker import Tracker
 from rtreg.register.settings import Settings
 from rtreg.store.database import Store
 from rtreg.store.images import RunImages
-
-MAX_OPEN_RUNS = 32
 
 log = logging.getLogger(__name__)
 
@@ -72,15 +71,20 @@ class Hub:
         self.sources.append(source := Source(kind, address, self.announce))
         return source
 
+    def require_room(self, start: Start) -> None:
+        """Refuse a run before anything is allocated for it."""
+        running = self.running.copy().values()
+        require_room(start, [run.start for run in running])
+
     def start_run(self, start: Start, listener: Listener) -> Run:
         """Begin a run, or take up the stored one of the same key."""
-        if len(self.running) >= MAX_OPEN_RUNS:
-            raise ServerError(f"{MAX_OPEN_RUNS} runs are open already; end one first")
+        self.require_room(start)
         if start.key and (stored := self.store.run_of_key(start.key)):
             return self._resume(stored["id"], start, listener)
         start, settings, notices = self._setup.applied(start)
-        referencing = Referencing(start, settings)
+        referencing = Referencing(start, settings, self.running.__len__)
         with self._changing:
+            self.require_room(start)  # another may have begun meanwhile
             details = start_details(start, settings, self.limits, notices)
             details |= referencing.tracker.details()
             details["images"] = "passing" if self._setup.motion_only else "kept"
@@ -123,7 +127,7 @@ class Hub:
             if stored["images"] not in ("kept", "passing"):
                 raise InputError("the run of this key is over, and its images are gone")
             start, settings = restored(stored, self.store.run_folder(run_id), given)
-            referencing = Referencing(start, settings)
+            referencing = Referencing(start, settings, self.running.__len__)
             run = self._open(run_id, start, settings, referencing, listener, False)
             if first := stored["from_first_run"]:
                 run.monitor.first_pose = invert(np.array(first["matrix"]))
@@ -158,7 +162,7 @@ class Hub:
             Keeper(run_id, self.store, images, companions(start.plan)),
             on_reference=lambda: self._visits.locate(run_id, visit_guessed),
         )
-        self.running[run_id] = Run(start, pipeline, closed)
+        self.running[run_id] = Run(start, pipeline, referencing.share, closed)
         return self.running[run_id]
 
     def _recover(self, run_id: str) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 
 from rtreg.errors import InputError, NotStoredError
 from rtreg.geometry.grid import Pixels
-from rtreg.live.events import Outcome, Slices
+from rtreg.live.events import MAX_ECHOES, Outcome, Slices
 from rtreg.store.database import Store
 from rtreg.store.images import Arrival, RunImages
 
@@ -37,10 +37,17 @@ class Keeper:
         self._thread = threading.Thread(target=self._sync, name=f"rtreg-sync-{run_id}")
         self._thread.start()
 
-    def stored(self) -> dict[tuple[int, int], int]:
+    def stored(self, depth: int) -> dict[tuple[int, int], int]:
         """What an earlier opening of the run made safe: by volume and echo, the slices' bits."""
         for arrival in self.images.take_arrivals():
-            self._note(arrival)
+            if (
+                1 <= arrival.echo <= MAX_ECHOES
+                and arrival.first_slice + arrival.slices <= depth
+                and arrival.volume < self.images.raw(arrival.echo).count
+            ):
+                self._note(arrival)
+            else:
+                self._problem = "its list of arrivals is damaged"
         return self._written.copy()
 
     def require_same(self, slices: Slices) -> None:

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from rtreg.errors import InputError
-from rtreg.live.assembler import Assembled, capacity
+from rtreg.live.assembler import Assembled
 from rtreg.live.events import Start
+from rtreg.live.memory import capacity, held_for_reference
 from rtreg.quality.steady import SteadyState
 from rtreg.quality.tracker import Tracker
 from rtreg.register.settings import Settings
@@ -22,8 +23,9 @@ class Referencing:
     far come out a second time. So their final records are those of an offline run.
     """
 
-    def __init__(self, start: Start, settings: Settings) -> None:
-        self._start, self._settings, self._capacity = start, settings, capacity(start)
+    def __init__(self, start: Start, settings: Settings, open_runs: Callable[[], int]) -> None:
+        self._start, self._settings, self._open_runs = start, settings, open_runs
+        self._capacity = capacity(start)
         self._steady = SteadyState(start.plan.dummy_volumes)
         self.tracker = self._new_tracker()
         self.on_restart: Callable[[], None] = lambda: None
@@ -40,6 +42,10 @@ class Referencing:
     def settled(self) -> bool:
         """From here on no volume comes out twice, and a reference once chosen stays."""
         return self._steady.settled
+
+    def share(self) -> int:
+        """How many volumes may wait in memory, beside those of the other runs."""
+        return capacity(self._start, self._open_runs())
 
     def details(self) -> dict[str, Any]:
         """What the run's record says about its reference and plan."""
@@ -67,7 +73,7 @@ class Referencing:
         # Only a reference that was asked for by its number is worth waiting for.
         if self.tracker.has_reference or not isinstance(wanted, int) or wanted == 0:
             yield from self._release()
-        elif len(self._waiting) > self._capacity:
+        elif len(self._waiting) > max(self.share(), held_for_reference(self._start)):
             yield from self.make_do()
 
     def make_do(self) -> list[Assembled]:

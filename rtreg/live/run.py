@@ -27,10 +27,16 @@ class Run:
     same reference, totals and maps as if it had never stopped.
     """
 
-    def __init__(self, start: Start, pipeline: Pipeline, on_end: Callable[[], object]) -> None:
-        self.id, self.monitor = pipeline.journal.run_id, pipeline.monitor
+    def __init__(
+        self,
+        start: Start,
+        pipeline: Pipeline,
+        capacity: Callable[[], int],
+        on_end: Callable[[], object],
+    ) -> None:
+        self.id, self.start, self.monitor = pipeline.journal.run_id, start, pipeline.monitor
         self._pipeline, self._keeper, self._on_end = pipeline, pipeline.keeper, on_end
-        self._assembler, self._depth = Assembler(start), start.grid.shape[2]
+        self._assembler, self._depth = Assembler(start, capacity), start.grid.shape[2]
         self._events: queue.SimpleQueue[Slices | End] = queue.SimpleQueue()
         self._submitted = self._taken = 0  # slices, each count written by one thread
         self._last_data = time.monotonic()
@@ -129,7 +135,7 @@ class Run:
                 self._assembler.recycle(volume.pixels)
 
     def _catch_up(self) -> None:
-        stored = self._keeper.stored()
+        stored = self._keeper.stored(self._depth)
         self._pipeline.echoes.waiting |= {each for each in stored if each[1] > 1}
         count = max((index + 1 for index, echo in stored if echo == 1), default=0)
         for index in range(count):

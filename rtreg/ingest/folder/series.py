@@ -12,9 +12,10 @@ from rtreg.formats.dicom.parts import Heading, Part, SkipError
 from rtreg.formats.dicom.stacking import MOVED_NOTICE, Stack, Stacker
 from rtreg.geometry.grid import Pixels
 from rtreg.ingest.feed import Feed
-from rtreg.live.assembler import MAX_AHEAD, MAX_HELD_BYTES, PATIENCE_S
+from rtreg.live.assembler import MAX_AHEAD, PATIENCE_S
 from rtreg.live.events import Start
 from rtreg.live.hub import Hub
+from rtreg.live.memory import MAX_HELD_BYTES
 from rtreg.live.sources import Source
 from rtreg.quality.plan import Plan
 from rtreg.store.images import read_reference

@@ -4,16 +4,21 @@ import queue
 import socket
 import threading
 import time
+from typing import ClassVar
 
 from rtreg.ingest.connections import TICK_S, Link
+from rtreg.live.memory import allowance
 
 MAX_WAITING_BYTES = 2**30
+_OVERHEAD_BYTES = 64  # of each message, which may be far smaller
 PATIENCE_S = 30.0  # with a client that reads nothing, when all else has to wait for it
 _PARTING_S = 1.0  # what is left of that once the server is stopping
 
 
 class Outbox:
     """Many clients send a whole scan before they read, so a lot may wait here."""
+
+    _open: ClassVar[set["Outbox"]] = set()
 
     def __init__(self, connection: socket.socket, link: Link) -> None:
         self._connection, self._link = connection, link
@@ -23,15 +28,16 @@ class Outbox:
         self._abandoned = False
         self._thread = threading.Thread(target=self._write, name="rtreg-mrd-out")
         self._thread.start()
+        self._open.add(self)
 
     def put(self, message: bytes) -> None:
-        self._put += len(message)
+        self._put += len(message) + _OVERHEAD_BYTES
         self._messages.put(message)
 
     def wait_for_room(self) -> bool:
         """False if it is full, and the client has stopped reading."""
         began = time.monotonic()
-        while self._put - self._written > MAX_WAITING_BYTES:
+        while self._put - self._written > self._share():
             if time.monotonic() > max(began, self._progress) + PATIENCE_S:
                 return False
             self._link.pause(TICK_S)
@@ -47,6 +53,11 @@ class Outbox:
                 self._abandoned = True
             self._abandoned |= time.monotonic() > max(began, self._progress) + PATIENCE_S
             self._thread.join(TICK_S)
+        self._open.discard(self)
+
+    def _share(self) -> int:
+        others = sum(each._put - each._written for each in self._open.copy() if each is not self)
+        return min(MAX_WAITING_BYTES, max(allowance() // 4 - others, 0))
 
     def _write(self) -> None:
         while (message := self._messages.get()) is not None:
@@ -58,4 +69,4 @@ class Outbox:
                 except OSError as error:
                     if error.errno:  # without one, it is the socket's tick
                         self._abandoned = True
-            self._written += len(message)
+            self._written += len(message) + _OVERHEAD_BYTES

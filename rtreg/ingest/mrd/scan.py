@@ -15,6 +15,7 @@ from rtreg.ingest.mrd.stack import Stack
 from rtreg.ingest.mrd.wire import Image
 from rtreg.live.events import MAX_ECHOES, Start
 from rtreg.live.hub import Hub
+from rtreg.live.memory import MAX_HELD_BYTES
 from rtreg.live.sources import Source
 
 _FITTED_TYPES = (0, 1, 5)  # unset, magnitude and complex
@@ -70,6 +71,8 @@ class Scan:
         if key in self._refused:
             return
         try:
+            if sum(stack.held_bytes for stack in self._stacks.values()) > MAX_HELD_BYTES:
+                raise InputError("too many images wait for their volumes; send each volume whole")
             slab = slab_of(image)
             if key not in self._stacks:
                 if len(self._stacks) >= _MAX_STACKS:

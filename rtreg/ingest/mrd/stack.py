@@ -64,6 +64,10 @@ class Stack:
         """The last volume lacks slices."""
         return self.begun - 1 in self._open
 
+    @property
+    def held_bytes(self) -> int:
+        return (1 + sum(map(len, self._open.values()))) * self._first.pixels.nbytes
+
     def add(self, slab: Slab, repetition: int, identity: object) -> None:
         """Two images in a row with the same `identity` are one that was sent twice."""
         if identity == self._previous:

@@ -16,9 +16,10 @@ import numpy as np
 from rtreg.errors import InputError
 from rtreg.ingest.connections import Reader
 
-_MAX_TEXT_BYTES = 2**24
+_MAX_TEXT_BYTES = 2**22
 _MAX_DATA_BYTES = 2**28
 _MAX_RANK = 16
+_PIECE_BYTES = 2**20
 _TYPES = dict(enumerate(("<u2", "<i2", "<u4", "<i4", "<f4", "<f8", "<c8", "<c16"), 1))
 _IMAGE_FIELDS = [
     ("data_type", "<u2", 2),
@@ -109,6 +110,8 @@ def messages(reader: Reader) -> Iterator[Image | tuple[Id, bytes]]:
                 size = math.prod(numbers(f"<{rank}Q")) * _dtype(data_type).itemsize
             case _:
                 raise InputError(f"message id {kind} is unknown; send an MRD version 1 stream")
+        while _PIECE_BYTES < size <= _MAX_DATA_BYTES:  # it is only passed over
+            size -= len(reader.exactly(_PIECE_BYTES, _PIECE_BYTES, "a message"))
         reader.exactly(size, _MAX_DATA_BYTES, "a message")
         yield Id(kind), kept
 
