@@ -11,6 +11,7 @@ from rtreg.errors import InputError
 from rtreg.geometry.grid import Grid, Pixels
 from rtreg.ingest.wire import DTYPES, VERSION
 from rtreg.live.events import MAX_VOXELS, Start
+from rtreg.quality.alerts import SHORTEST_TR_S
 from rtreg.quality.design import Design
 from rtreg.quality.plan import Plan
 from rtreg.quality.regions import checked_labels
@@ -43,7 +44,7 @@ class StartRequest(_Request):
     dtype: str
     byte_order: Literal["little", "big"] = "little"
     affine: list[list[float]]
-    tr_s: float = Field(gt=0)
+    tr_s: float = Field(ge=SHORTEST_TR_S)
     slice_times_s: list[float] | None = None
     name: str = Field("", max_length=200)
     scanner: str = Field("", max_length=200)

@@ -26,6 +26,7 @@ KINDS = {
     "task_motion": ("watch", "Moving with the task"),
     "drift": ("watch", "The head has drifted"),
 }
+SHORTEST_TR_S = 0.001  # spans of time are divided by the TR, which must not overflow
 QUIET_S = 10.0
 _LEAST_STALL_S = 2.0
 _LEVEL_VOLUMES = 10

@@ -61,7 +61,9 @@ class Signal:
         places, counts = self._brain.places, self._stretches[self._brain.stretch_of, _COUNT]
         deviation = np.sqrt(self._voxels[_SQUARES, places] / np.maximum(counts - 1, 1))
         deviation[~(deviation > 0)] = np.inf
-        return self._brain.image(np.abs(self._voxels[_MEAN, places]) / deviation)
+        with np.errstate(all="ignore"):  # one absurd volume overflows the sums
+            ratio = np.abs(self._voxels[_MEAN, places]) / deviation
+        return self._brain.image(np.nan_to_num(ratio, posinf=0))
 
     def carpet(self) -> bytes:
         """Some voxels from the bottom up: their change from their means, as int8 of 0.1%."""

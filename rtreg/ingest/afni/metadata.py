@@ -9,6 +9,7 @@ import numpy as np
 
 from rtreg.errors import InputError
 from rtreg.live.events import MAX_ECHOES, MAX_VOXELS
+from rtreg.quality.alerts import SHORTEST_TR_S
 
 _MAX_BYTES = 2**29  # of one volume, in all its channels
 _MAX_SLICES = 4096
@@ -162,7 +163,7 @@ def _position(found: Metadata, command: str, words: list[str]) -> bool:
 def _timing(found: Metadata, command: str, words: list[str]) -> bool:
     match command:
         case "TR":
-            _require(0 < _number(words[0]) <= 3600)
+            _require(SHORTEST_TR_S <= _number(words[0]) <= 3600)
             found.tr_s = _number(words[0])
         case "LOCK_ZORDER":
             found.order_locked = True
