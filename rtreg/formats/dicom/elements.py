@@ -86,7 +86,8 @@ class Elements:
         if not self.explicit:
             return None
         mark = struct.pack(self.order + "HH", tag >> 16, tag & 0xFFFF) + vr
-        (at, stop), data, head, values = self.spans[PER_FRAME], self.data, _HEADS[self.order], []
+        (at, stop), data, head = self.spans[PER_FRAME], self.data, _HEADS[self.order]
+        values: list[bytes] = []
         while (at := data.find(mark, at, stop) + 8) > 7 and len(values) <= frames:
             values.append(data[at : at + head(data, at - 8)[3]])
         return values if len(values) == frames else None

@@ -60,6 +60,17 @@ class LiveSeries:
         """Whether nothing of it is running, or waiting to."""
         return not (self._feed or self._ready or (self._stacker.open and not self._sent))
 
+    @property
+    def held_bytes(self) -> int:
+        """Of the pixels that wait, at the usual two bytes each."""
+        echoes = (stack for each in self._echoes.values() for stack in each.values())
+        stacks = [*self._ready.values(), *self._stacker.open.values(), *echoes]
+        return sum(2 * math.prod(stack.parts[0].plane) * len(stack.heights) for stack in stacks)
+
+    def shed(self, reason: str | None = None) -> None:
+        self._source.skipped(self._heading.name, reason or "too much of it had to wait")
+        self._drop()
+
     def is_replaced_by(self, part: Part) -> bool:
         """Whether it begins another run under the same key, as in a folder that is used again."""
         begins_again = part.volume == 0 and bool(self._sent) and 0 not in self._sent
@@ -95,8 +106,7 @@ class LiveSeries:
         if not self._sent and now > max(self.last_file, self._retry_at) + STALL_S:
             self._drop()
         elif self._crowded():
-            self._source.skipped(self._heading.name, self._doubt() or "too much of it had to wait")
-            self._drop()
+            self.shed(self._doubt())
 
     def end(self, *, interrupted: bool) -> None:
         if not self._feed:

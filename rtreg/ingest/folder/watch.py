@@ -21,6 +21,7 @@ from rtreg.live.hub import Hub
 _GLANCES = 5  # in each interval, while files are coming
 _MAX_RUNS = 8
 _MAX_SERIES = 200
+MAX_WAITING_BYTES = 2**31
 _LONGEST_CLOSE_S = 10.0  # a share that has hung can hold a system call for ever
 
 log = logging.getLogger(__name__)
@@ -49,7 +50,7 @@ class FolderWatch:
         self._series: dict[str, LiveSeries] = {}
         self._said: tuple[str | None, int, int] = None, 0, 0
         self._describe()
-        self._swept = 0.0
+        self._swept, self._unweighed = 0.0, 0
         self._stop = threading.Event()
         if self._mark_ns is None and not existing:
             self._move_mark()
@@ -126,7 +127,19 @@ class FolderWatch:
                     return True
                 with self._contained():
                     self._series_of(part).add(part, time.monotonic())
+                self._weigh(part)
         return any_read
+
+    def _weigh(self, part: Part) -> None:
+        """Each series bounds what it holds, and this bounds them all. Running ones give up last."""
+        self._unweighed += 2 * math.prod(part.plane) * len(part.positions)
+        if self._unweighed > MAX_WAITING_BYTES // 32:
+            self._unweighed = 0
+            held = {series: series.held_bytes for series in self._series.values()}
+            for series in sorted(held, key=lambda series: series.running):
+                if held[series] and sum(held.values()) > MAX_WAITING_BYTES:
+                    series.shed()
+                    held[series] = 0
 
     def _series_of(self, part: Part) -> LiveSeries:
         heading = part.heading
