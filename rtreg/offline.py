@@ -14,8 +14,12 @@ from rtreg.formats import motion_table
 from rtreg.formats.motion_table import MATRICES, SUMMARY, TABLE
 from rtreg.formats.nifti import NiftiWriter, write_image
 from rtreg.formats.series import Series
+from rtreg.formats.space import centre_above_minimum
 from rtreg.formats.staging import image_names, staging
-from rtreg.geometry.grid import Pixels, Volume
+from rtreg.geometry.grid import Floats, Pixels, Volume
+from rtreg.jobs.carrying import Carrier
+from rtreg.jobs.output import header_on
+from rtreg.jobs.references import settled
 from rtreg.quality.alerts import Alert, Watch
 from rtreg.quality.analysis import Analysis
 from rtreg.quality.details import run_details
@@ -56,7 +60,11 @@ def register_file(
     grid, tally, watch = series.grid, Tally(), Watch(tr_s or _USUAL_TR_S)
     analysis = Analysis(grid, tr_s or _USUAL_TR_S, settings, plan)
     details = run_details(grid, tr_s, settings, plan, limits)
+    plan = settled(series, settings, plan)
     tracker = prepare(grid, settings, plan, series.count, series.read)
+    elsewhere = plan.visit or plan.onto or plan.parent is not None
+    carrier = Carrier(series, settings, plan, tracker) if elsewhere else None
+    onto, fits = carrier.grid if carrier else grid, list[Floats | None]()
     if tracker.reference is not None:
         analysis.use_reference(tracker.reference)
     alerts: list[Alert] = []
@@ -72,7 +80,7 @@ def register_file(
         names = [IMAGE, *(f"registered-echo-{n + 1}.nii" for n in range(1, series.echoes))]
         writers: list[NiftiWriter] = []
         for name in names if image else ():
-            writer = NiftiWriter(folder / name, series.header, grid, dtype)
+            writer = NiftiWriter(folder / name, header_on(onto, series), onto, dtype)
             writers.append(files.enter_context(closing(writer)))
             writer.extend(series.count)
         table.write(motion_table.table_header(details["regions"]))
@@ -81,16 +89,24 @@ def register_file(
             measures = Measures(**analysis.measure(motion, raw, aligned))
             tally.add(motion, measures)
             alerts.extend(a for a in watch.volume(motion, measures, tally, limits) if a.active)
+            if carrier:
+                fits.append(motion.matrix)
+                motion = carrier.motion(motion)
             table.write(motion_table.table_row(motion, measures))
             matrices.write(motion_table.matrix_row(motion))
-            for echo, writer in enumerate(writers, 1):
+            for echo, writer in enumerate(() if carrier else writers, 1):
                 if echo > 1:
                     aligned = tracker.moved_back(series.read(motion.index, echo), motion.matrix)
                 writer.write(motion.index, aligned)
 
-        yield from track(tracker, series.count, series.read, use, settings.threads)
+        with closing(track(tracker, series.count, series.read, use, settings.threads)) as motions:
+            yield from map(carrier.motion, motions) if carrier else motions
+        if carrier:
+            for echo, writer in enumerate(writers, 1):
+                for index, matrix in enumerate(fits):
+                    writer.write(index, carrier.volume(series.read(index, echo), matrix))
         for name, pixels in analysis.maps().items() if image else ():
-            write_image(folder / f"{name}.nii", pixels, grid)
+            write_image(folder / f"{name}.nii", carrier.map(pixels) if carrier else pixels, onto)
         notices = [*plan.notices(tracker.reference_index, tr_s and tr_s * series.count).values()]
         if not tr_s:
             notices.append(f"The file states no TR in seconds, so alerts take {_USUAL_TR_S:g} s.")
@@ -104,7 +120,13 @@ def register_file(
             "notices": [*series.notices, *filter(None, notices)],
             "input": series.name,
             "reference": tracker.reference_index,
+            "reference_choice": plan.choice,
+            "reweighted": plan.reweight,
+            **(carrier.details() if carrier else {}),
         }
+        if tracker.reference is not None:
+            centre = centre_above_minimum(grid, tracker.reference)
+            details["fsl_centre_mm"] = None if centre is None else centre.tolist()
         raised = [vars(replace(alert, active=False)) for alert in alerts]
         text = motion_table.summary_text(judged(details | sources, tally, raised), raised)
         (folder / SUMMARY).write_text(text, encoding="utf-8")

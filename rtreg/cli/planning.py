@@ -6,14 +6,14 @@ from pathlib import Path
 from rtreg.cli.common import parse_reference
 from rtreg.cli.measuring import read_labels
 from rtreg.errors import InputError
-from rtreg.formats.dicom.files import is_scanner_file
 from rtreg.formats.dicom.options import Reading
 from rtreg.formats.dicom.recorded import open_scanner_series
-from rtreg.formats.nifti import NiftiReader, read_companion
+from rtreg.formats.images import is_image, open_image, read_companion, read_image
+from rtreg.formats.nifti import NiftiReader
 from rtreg.formats.series import Series
 from rtreg.formats.sidecar import read_timing
 from rtreg.quality.design import Design
-from rtreg.quality.plan import Plan
+from rtreg.quality.plan import CHOICES, Plan
 from rtreg.quality.regions import labels_on
 from rtreg.register.settings import LONGEST_TR_S, require_volume
 
@@ -23,7 +23,7 @@ log = logging.getLogger(__name__)
 def open_series(
     source: Path, number: int | None, accept_moco: bool, par_type: int | None
 ) -> Series:
-    if source.is_dir() or is_scanner_file(source):
+    if not is_image(source):
         series = open_scanner_series(source, number, Reading(accept_moco, par_type))
         for notice in series.notices:
             log.warning("%s", notice)
@@ -32,7 +32,7 @@ def open_series(
         raise InputError(
             "--series, --accept-moco and --par-type are for DICOM or PAR/REC; leave them out"
         )
-    return NiftiReader(source)
+    return open_image(source)
 
 
 def plan_for(
@@ -42,8 +42,18 @@ def plan_for(
     dummy_volumes: int | None,
     design: Design | None,
     labels: Path | None,
+    *,
+    recorded: bool = False,
 ) -> Plan:
+    """A `recorded` run may have a reference that a server could not use."""
     grid, chosen, regions = series.grid, parse_reference(reference), read_labels(labels)
+    choice, visit = None, None
+    if reference in CHOICES:
+        if not recorded:
+            raise InputError(f"a {reference} reference needs the whole run; use rtreg register")
+        choice, chosen = reference, None
+    elif recorded and isinstance(chosen, Path):
+        visit, chosen = read_image(chosen), None
     if isinstance(chosen, int):
         require_volume(chosen, series.count)
     return Plan(
@@ -52,6 +62,8 @@ def plan_for(
         dummy_volumes,
         design,
         labels_on(grid, *regions) if regions else None,
+        choice=choice,
+        visit=visit,
     )
 
 

@@ -1,18 +1,39 @@
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from rtreg.cli import common, measuring
+from rtreg.cli.move import grid_of
 from rtreg.errors import InputError
 from rtreg.register.settings import Settings
+
+_VISITS = "Across visits"
+Reference = Annotated[
+    str | None,
+    typer.Option(
+        metavar="N|FILE|mean|least-outlying",
+        help="A volume's number, or an image on any grid. By default the first steady volume.",
+    ),
+]
+Reweight = Annotated[
+    bool, typer.Option("--reweight", help="Fit again, weighting each voxel by 1 / its variance.")
+]
+CopyOrigin = Annotated[
+    bool, common.option(_VISITS, None, "Give the images the reference's origin.", "--copy-origin")
+]
+Parent = Annotated[
+    Path | None, common.option(_VISITS, "FILE", "One more transform to undo, in the same step.")
+]
+Onto = Annotated[Path | None, common.option(_VISITS, "FILE", "An image whose grid they take.")]
 
 
 def register(
     source: common.Input,
     out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")],
-    reference: common.Reference = None,
+    reference: Reference = None,
     weights: common.Weights = None,
     method: common.Method = Settings.method,
     interp: common.Interp = Settings.interp,
@@ -34,23 +55,37 @@ def register(
     series_number: common.SeriesNumber = None,
     accept_moco: common.AcceptMoco = False,
     par_type: common.ParType = None,
+    reweight: Reweight = False,
+    copy_origin: CopyOrigin = False,
+    parent: Parent = None,
+    grid: Onto = None,
 ) -> None:
     """Register a recorded run: writes registered.nii, motion.tsv and motion.world.txt."""
     from rtreg.cli.planning import open_series, plan_for, timing
     from rtreg.formats.motion_table import TABLE
     from rtreg.quality.limits import Limits
+    from rtreg.quality.plan import CHOICES
 
     band = measuring.parse_band(breathing_bpm)
     settings = Settings(method, interp, clip, threads, fd_radius_mm, band)
     limits = Limits().changed(measuring.parse_limits(limit))
     design = measuring.read_design(events, trial_type, blocks_s)
-    files = {"weights": weights, "events": events, "labels": labels}
-    if isinstance(chosen := common.parse_reference(reference), Path):
+    files = {"weights": weights, "events": events, "labels": labels, "parent": parent, "grid": grid}
+    if isinstance(chosen := common.parse_reference(reference), Path) and reference not in CHOICES:
         files["reference"] = chosen
+    if copy_origin and (grid or parent or "reference" not in files):
+        raise InputError("--copy-origin needs --reference FILE, and no --grid or --parent")
     with closing(open_series(source, series_number, accept_moco, par_type)) as series:
-        plan = plan_for(series, reference, weights, dummy_volumes, design, labels)
+        plan = plan_for(series, reference, weights, dummy_volumes, design, labels, recorded=True)
+        from rtreg.jobs.attributes import read_parent
+        from rtreg.jobs.grids import with_origin_of
         from rtreg.offline import register_file
 
+        onto = grid_of(grid) if grid else None
+        if copy_origin and plan.visit:
+            onto = with_origin_of(series.grid, plan.visit[1])
+        matrix = read_parent(parent) if parent else None
+        plan = replace(plan, reweight=reweight, parent=matrix, onto=onto)
         motions = register_file(
             series,
             timing(series, tr_s)[0],

@@ -3,9 +3,12 @@
 from dataclasses import dataclass
 
 from rtreg.errors import InputError
-from rtreg.geometry.grid import Pixels
+from rtreg.geometry.grid import Floats, Grid, Pixels
 from rtreg.quality.design import Design
 from rtreg.quality.steady import MAX_DUMMY_VOLUMES
+from rtreg.register.tuning import Tuning
+
+CHOICES = ("mean", "least-outlying")
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +22,19 @@ class Plan:
     """How many come before the steady state. None is to detect them."""
     design: Design | None = None
     labels: Pixels | None = None
+    tuning: Tuning | None = None
+
+    # The rest needs the whole run, and so is for recorded ones only.
+    choice: str | None = None
+    """How to find the reference: one of CHOICES."""
+    visit: tuple[Pixels, Grid] | None = None
+    """A reference on a grid of its own, in which the head may lie anywhere."""
+    reweight: bool = False
+    """Fit a second time, with weights from the variance that the first fit leaves."""
+    parent: Floats | None = None
+    """H from the pose wanted of the aligned images to the reference's."""
+    onto: Grid | None = None
+    """The grid of the aligned images."""
 
     def notices(self, reference_index: int | None, length_s: float | None) -> dict[str, str | None]:
         """By topic, where a run has not gone as planned."""

@@ -26,7 +26,7 @@ def prepare(grid: Grid, settings: Settings, plan: Plan, count: int, read: Read) 
     for index in range(count if plan.dummy_volumes is None else 0):
         if not steady.settled:
             steady.add(index, read(index))
-    tracker = Tracker(grid, settings, plan.weights, steady.first)
+    tracker = Tracker(grid, settings, plan.weights, steady.first, plan.tuning)
     if isinstance(plan.reference, np.ndarray):
         tracker.use_reference(plan.reference)
         return tracker

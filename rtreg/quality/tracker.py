@@ -16,10 +16,10 @@ from rtreg.register.match import looks_like_noise
 from rtreg.register.robust import Robust
 from rtreg.register.settings import Settings, require_fittable
 from rtreg.register.slot import Slot
+from rtreg.register.tuning import Tuning
 from rtreg.resample.resampler import Resampler
 from rtreg.resample.team import Team
 
-_ESTIMATORS: dict[str, type[Robust | Classic]] = {"robust": Robust, "classic": Classic}
 _UNSTEADY = "the signal has not reached its steady state"
 
 
@@ -27,9 +27,15 @@ class Tracker:
     """Give it a reference, then the volumes in order."""
 
     def __init__(
-        self, grid: Grid, settings: Settings, weights: Pixels | None = None, steady_from: int = 0
+        self,
+        grid: Grid,
+        settings: Settings,
+        weights: Pixels | None = None,
+        steady_from: int = 0,
+        tuning: Tuning | None = None,
     ) -> None:
         require_fittable(grid)
+        self._tuning = tuning or Tuning()
         self._grid, self._settings, self._steady_from = grid, settings, steady_from
         self._weights = None if weights is None else _checked_weights(weights)
         self._team = Team(settings.threads)
@@ -145,10 +151,9 @@ class Tracker:
         if looks_like_noise(slot.magnitude):
             raise UnusableError("the volume holds only noise")
         self.centre = self._grid.centre_of_mass(slot.magnitude)
-        estimator = _ESTIMATORS[self._settings.method]
-        self._estimator = estimator(
-            slot.magnitude, self._grid, self.centre, self._weights, self._team
-        )
+        given = slot.magnitude, self._grid, self.centre, self._weights, self._team
+        classic = self._settings.method == "classic"
+        self._estimator = Classic(*given, self._tuning) if classic else Robust(*given)
         self.reference = slot.magnitude
 
 

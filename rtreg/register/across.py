@@ -8,11 +8,14 @@ from rtreg.geometry.rigid import invert
 from rtreg.register.fit import UnusableError
 from rtreg.register.robust import Robust
 from rtreg.register.slot import Slot
+from rtreg.resample.memory import new_volume
+from rtreg.resample.regridder import Regridder
 from rtreg.resample.resampler import Resampler
 from rtreg.resample.team import Team
 
 Image = tuple[Pixels, Grid]
 _ROUNDS = 3
+_CLOSE_VOXELS = 0.5  # a round that moves no corner further leaves nothing to the next
 
 
 def find_head(first: Image, later: Image) -> Floats | None:
@@ -36,6 +39,9 @@ def find_head(first: Image, later: Image) -> Floats | None:
                 brought, covered = _regrid(moving, source, matrix, grid)
                 fit = Robust(fixed, grid, centre, covered, Team()).fit(brought, np.eye(4))
                 matrix = matrix @ fit.matrix
+                step = (grid.in_voxels(fit.matrix) - np.eye(4)) @ grid.corners
+                if not fit.doubt and np.abs(step).max() < _CLOSE_VOXELS:
+                    break
         except UnusableError:
             continue
         if not fit.doubt:
@@ -63,15 +69,11 @@ def _blurred(volume: Volume, grid: Grid, other: Grid) -> Volume:
 
 def _regrid(volume: Volume, source: Grid, matrix: Floats, grid: Grid) -> tuple[Volume, Volume]:
     """The volume at matrix·p for each voxel p of `grid`, and 1 where it has something to give."""
-    to_source = source.inverse @ matrix @ grid.affine
-    inner = np.zeros(volume.shape, np.float32)
+    inner, brought, covered = map(new_volume, (source.shape, grid.shape, grid.shape))
     inner[1:-1, 1:-1, 1:-1] = 1
-    brought, covered = (
-        np.asfortranarray(
-            ndimage.affine_transform(each, to_source, 0, grid.shape, order=1, mode="nearest")
-        )
-        for each in (volume, inner)
-    )
+    for each, interp, out in ((volume, "heptic", brought), (inner, "linear", covered)):
+        regridder = Regridder(source, grid, interp)
+        regridder.resample(each, regridder.in_voxels(matrix), out, hold=True)
     if not covered.any():
         raise UnusableError("the two views do not overlap")
     return brought, covered

@@ -12,25 +12,31 @@ from rtreg.geometry.rigid import to_matrix
 from rtreg.register import table
 from rtreg.register.fit import Fit, UnusableError
 from rtreg.register.level import Level, bounding_box
+from rtreg.register.search import Search
 from rtreg.register.table import ROW_BYTES, row_at
+from rtreg.register.tuning import Tuning
 from rtreg.resample.jit import VOID, address, array, kernel
 from rtreg.resample.memory import new_volume
 from rtreg.resample.resampler import Resampler
 from rtreg.resample.simd import LANES, fma, load, splat, total
 from rtreg.resample.team import Team
 
-MAX_ITERATIONS = 40
-TOLERANCE_VOXELS = 0.005
-TOLERANCE_DEG = 0.01
 _STEP_VOXELS = 0.7
 
 
 class Classic:
     def __init__(
-        self, reference: Volume, grid: Grid, centre: Floats, weights: Volume | None, team: Team
+        self,
+        reference: Volume,
+        grid: Grid,
+        centre: Floats,
+        weights: Volume | None,
+        team: Team,
+        tuning: Tuning,
     ) -> None:
-        self._grid = grid
-        self._resampler = Resampler(team=team)
+        self._grid, self._iterations = grid, tuning.iterations
+        self._resampler = Resampler(tuning.interp, team)
+        self._search = Search(reference, grid, centre, team) if tuning.two_passes else None
         self._judge = Level(reference, grid, centre, weights, team)
         # The unknowns are shifts along, and turns about, the voxel axes through the grid's centre.
         self._frame = grid.affine @ to_matrix(
@@ -38,9 +44,11 @@ class Classic:
         )
         self._frame[:3, :3] = linalg.polar(grid.affine[:3, :3] / grid.voxel_mm)[0]
         self._unframe = np.linalg.inv(self._frame)
-        self._tolerance = np.r_[TOLERANCE_VOXELS * grid.voxel_mm, [TOLERANCE_DEG] * 3]
+        self._tolerance = np.r_[tuning.tolerance_voxels * grid.voxel_mm, [tuning.tolerance_deg] * 3]
 
-        weight = _default_weights(reference) * (1 if weights is None else weights / weights.max())
+        weight = np.ones(grid.shape, np.float32) if weights is None else weights / weights.max()
+        if not tuning.own_weights:
+            weight *= _default_weights(reference, tuning)
         # Only the box around the weights is resampled, and only its vectors with weight are read.
         box = bounding_box(weight > 0)
         size = weight[box].shape
@@ -72,8 +80,9 @@ class Classic:
         self._answer = np.zeros(7)
 
     def fit(self, volume: Volume, start: Floats) -> Fit:
-        matrix, settled, last = start, False, np.zeros(6)
-        for _ in range(MAX_ITERATIONS):
+        matrix = self._search.find(volume, start) if self._search else start
+        settled, last = False, np.zeros(6)
+        for _ in range(self._iterations):
             self._move(volume, matrix)
             _dot_rows(self._solver, self._moved, self._offsets, self._answer)
             brightness = self._answer[6]
@@ -95,13 +104,13 @@ class Classic:
         self._resampler.resample(volume, self._grid.in_voxels(matrix) @ self._from_box, self._moved)
 
 
-def _default_weights(reference: Volume) -> Volume:
-    """The reference, blurred; zero where that is faint, and in the outer 5% of each face."""
+def _default_weights(reference: Volume, tuning: Tuning) -> Volume:
+    """The reference, blurred; zero where that is faint, and near each face."""
     weight = ndimage.gaussian_filter(np.abs(reference), 3.0, mode="constant")
     weight /= weight.max()
     weight[weight < 0.025] = 0
     for axis, size in enumerate(weight.shape):
-        edge = int(0.05 * size + 0.5)
+        edge = min(int(tuning.edge_share * size + 0.5) + tuning.edge_voxels, size)
         planes = np.moveaxis(weight, axis, 0)
         planes[:edge] = planes[size - edge :] = 0
     return weight

@@ -20,8 +20,10 @@ _NEIGHBOURS = np.vstack([np.eye(3, dtype=int), -np.eye(3, dtype=int)])
 class Slot:
     """Holds one volume at a time, as finite float32 in memory that it reuses."""
 
-    def __init__(self, shape: Shape, resampler: Resampler, clip: bool) -> None:
-        self._resampler, self._clip = resampler, clip
+    def __init__(
+        self, shape: Shape, resampler: Resampler, clip: bool, out_shape: Shape | None = None
+    ) -> None:
+        self._resampler, self._clip, self._out_shape = resampler, clip, out_shape or shape
         self.matrix: Floats = _STILL
         """In voxels: `resample` gives the volume at matrix·v. Loading resets it."""
         self.magnitude = new_volume(shape)
@@ -37,7 +39,8 @@ class Slot:
         self.matrix = _STILL
         self._is_complex = pixels.dtype.kind == "c"
         if self._is_complex:
-            self._parts = self._parts or [new_volume(pixels.shape) for _ in range(3)]
+            shapes = pixels.shape, pixels.shape, self._out_shape
+            self._parts = self._parts or [new_volume(shape) for shape in shapes]
             real, imaginary, _ = self._parts
             holes = max(_convert(pixels.real, real)[2], _convert(pixels.imag, imaginary)[2])
             np.hypot(real, imaginary, out=self.magnitude)
@@ -56,7 +59,7 @@ class Slot:
         """The moved volume, as float32 or complex64, valid until the next call."""
         if self._is_complex not in self._outputs:
             dtype = np.complex64 if self._is_complex else np.float32
-            self._outputs[self._is_complex] = np.zeros(self.magnitude.shape, dtype, order="F")
+            self._outputs[self._is_complex] = np.zeros(self._out_shape, dtype, order="F")
         out = self._outputs[self._is_complex]
         if self._is_complex:
             real, imaginary, moved = self._parts

@@ -1,0 +1,172 @@
+"""`rtreg move`, and what the commands that write one image share."""
+
+import logging
+import math
+from collections.abc import Iterable
+from contextlib import closing
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from rtreg.cli import common
+from rtreg.errors import InputError
+from rtreg.register.settings import Settings
+from rtreg.resample import INTERPOLATIONS
+
+if TYPE_CHECKING:
+    from rtreg.formats.series import Series
+    from rtreg.geometry.grid import Floats, Grid
+
+Source = Annotated[
+    Path, typer.Argument(metavar="INPUT", help="An image, a run, or a folder of scanner files.")
+]
+Out = Annotated[
+    Path, typer.Option(metavar="FILE", help="The result: NAME.nii, NAME.nii.gz or NAME+orig.")
+]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an earlier result.")]
+Interp = Annotated[str, typer.Option(metavar="NAME", help=f"One of {', '.join(INTERPOLATIONS)}.")]
+Clip = Annotated[bool, typer.Option(help="Keep each volume within the range of its input.")]
+Three = tuple[float, float, float] | None
+
+log = logging.getLogger(__name__)
+
+
+def move(
+    source: Source,
+    out: Out,
+    shift_mm: Annotated[
+        Three, typer.Option(metavar="X Y Z", help="Towards right, anterior and superior.")
+    ] = None,
+    turn_deg: Annotated[
+        Three, typer.Option(metavar="X Y Z", help="Right-handed, about x, then y, then z.")
+    ] = None,
+    centre: Annotated[
+        str | None,
+        typer.Option(metavar="grid|mass|X,Y,Z", help="Of the turn. By default the grid's middle."),
+    ] = None,
+    transform: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="One matrix, or one for each volume.")
+    ] = None,
+    format: Annotated[
+        str | None, typer.Option("--from", metavar="FORMAT", help="That file's, if it is unclear.")
+    ] = None,
+    inverse: Annotated[
+        bool, typer.Option("--inverse", help="Undo the move: this corrects a measured motion.")
+    ] = False,
+    grid: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="An image whose grid the result takes.")
+    ] = None,
+    interp: Interp = Settings.interp,
+    clip: Clip = Settings.clip,
+    overwrite: Overwrite = False,
+    series_number: common.SeriesNumber = None,
+) -> None:
+    """Move what an image shows, by shifts and turns or by a stored transform."""
+    settings = Settings(interp=interp, clip=clip)
+    if (transform is None) == (shift_mm is None and turn_deg is None):
+        raise InputError("give either --transform, or --shift-mm and --turn-deg")
+    if (centre and not turn_deg) or (format and not transform):
+        raise InputError("--centre needs --turn-deg, and --from needs --transform; leave it out")
+    six = [*(shift_mm or (0, 0, 0)), *(turn_deg or (0, 0, 0))]
+    if not all(abs(number) < 1e6 for number in six):
+        raise InputError("a shift or a turn is out of range; give mm and degrees")
+    from rtreg.geometry.rigid import invert, to_matrix
+
+    record: dict[str, Any] = {"command": "move", "inverse": inverse}
+    with closing(open_input(source, series_number)) as series:
+        if transform:
+            matrices = _stored(transform, format, series)
+            record |= {"transform": transform.name, "from": format}
+        else:
+            point = _centre(centre or "grid", series)
+            matrices = [to_matrix(six, point)] * series.count
+            record |= {"shift_mm": six[:3], "turn_deg": six[3:], "centre_mm": point.tolist()}
+        # Each point of the result is read from where it came from.
+        matrices = matrices if inverse else [invert(matrix) for matrix in matrices]
+        onto = grid_of(grid) if grid else series.grid
+        record["grid"] = grid and grid.name
+        write_moved(series, matrices, onto, settings, out, record, [transform, grid], overwrite)
+
+
+def open_input(source: Path, number: int | None = None) -> "Series":
+    """With the best that is known of its timing."""
+    from rtreg.cli.planning import open_series, timing
+
+    series = open_series(source, number, False, None)
+    try:
+        series.tr_s, series.slice_times_s = timing(series, None)
+    except InputError:
+        series.close()
+        raise
+    if series.echoes > 1:
+        log.warning("%s has %d echoes, and only the first is used", series.name, series.echoes)
+    return series
+
+
+def grid_of(path: Path) -> "Grid":
+    from rtreg.formats.images import open_image
+
+    with closing(open_image(path)) as series:
+        return series.grid
+
+
+def write_moved(
+    series: "Series",
+    matrices: "list[Floats]",
+    onto: "Grid",
+    settings: Settings,
+    out: Path,
+    record: dict[str, Any],
+    inputs: Iterable[Path | None],
+    overwrite: bool,
+) -> None:
+    from rtreg.jobs.moving import moved
+    from rtreg.jobs.output import image_path, staged, write_series
+
+    path = image_path(out, series)
+    with staged([path], [series.path, *filter(None, inputs)], overwrite) as partial:
+        volumes = common.progress(moved(series, matrices, onto, settings), series.count, "Writing")
+        record = record | {"interp": settings.interp, "clip": settings.clip}
+        write_series(partial[path], volumes, series, onto, record)
+    print(f"{out}: {series.count} × {onto.shape}")
+
+
+def _stored(path: Path, format: str | None, series: "Series") -> "list[Floats]":
+    import numpy as np
+
+    from rtreg.formats.transforms import read_transforms
+
+    # MCFLIRT's reference, whose centre of mass its parameters need, is the middle volume.
+    matrices = read_transforms(path, series.grid, format, series.read(series.count // 2))
+    if len(matrices) not in (1, series.count):
+        raise InputError(
+            f"{path} holds {len(matrices)} transforms for {series.count} volumes; "
+            "give one, or one for each"
+        )
+    failed = np.flatnonzero(np.isnan(matrices).any(axis=(1, 2)))
+    if len(failed) == len(matrices):
+        raise InputError(f"{path} holds only failed fits; give a transform that was found")
+    if len(failed):
+        log.warning("volumes %s FAILED in %s, and are not moved", failed.tolist(), path)
+    matrices[failed] = np.eye(4)
+    return list(matrices) * (series.count // len(matrices))
+
+
+def _centre(text: str, series: "Series") -> "Floats":
+    import numpy as np
+
+    if text == "grid":
+        return series.grid.centre
+    if text == "mass":
+        mass = np.nan_to_num(np.abs(series.read(0) * 1.0), posinf=0)
+        if not mass.any():
+            raise InputError("the first volume is blank, and has no centre; give --centre X,Y,Z")
+        return series.grid.centre_of_mass(mass)
+    try:
+        point = [float(word) for word in text.split(",")]
+    except ValueError:
+        point = []
+    if len(point) != 3 or not all(map(math.isfinite, point)):
+        raise InputError(f"the centre cannot be {text!r}; give grid, mass, or X,Y,Z in RAS mm")
+    return np.array(point)

@@ -1,0 +1,121 @@
+"""The VOLREG_* attributes, in which a registered dataset keeps its transforms.
+
+They hold the correction about the middle of each grid, in AFNI's untilted LPS mm.
+"""
+
+import json
+import logging
+import re
+from contextlib import closing, suppress
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+
+from rtreg.errors import InputError
+from rtreg.formats.afni_files import untilted
+from rtreg.formats.afni_head import is_afni, read_attributes
+from rtreg.formats.afni_motion import from_afni
+from rtreg.formats.images import open_image
+from rtreg.formats.space import LPS, each
+from rtreg.formats.transforms import detect, read_transforms
+from rtreg.geometry.affine import joined
+from rtreg.geometry.grid import Floats, Grid
+from rtreg.geometry.rigid import as_rigid, invert
+from rtreg.jobs.output import is_nifti
+
+_WORLD = "RTREG_WORLD_000000"  # H for the first volume, which holds for oblique grids too
+_NUMBERS = re.compile(r'atr_name="(VOLREG_(?:CENTER_\w+|MATVEC_000000))"[^>]*>([^<]*)<')
+_PLAIN = Grid((1, 1, 1), np.eye(4))
+
+log = logging.getLogger(__name__)
+
+
+def middle(grid: Grid) -> Floats:
+    return LPS[:3, :3] @ Grid(grid.shape, untilted(grid)).centre
+
+
+def corrections(rows: Floats) -> Floats:
+    """The matrices of a -1Dfile's rows."""
+    return each(lambda row: LPS @ invert(from_afni(row, _PLAIN)) @ LPS, rows, (4, 4))
+
+
+def base_to_input(correction: Floats, old: Floats, base: Floats) -> Floats:
+    """As in -1Dmatrix_save, given the middles of the two grids."""
+    return joined(np.eye(3), old) @ invert(correction) @ joined(np.eye(3), -base)
+
+
+def rotcom(row: Floats) -> str:
+    return "-rotate {:z.4f}I {:z.4f}R {:z.4f}A -ashift {:z.4f}S {:z.4f}L {:z.4f}P".format(*row)
+
+
+def volreg_attributes(rows: Floats, old: Grid, base: Grid, first: Floats) -> dict[str, Any]:
+    """`first` is H for the first volume. One that failed has no numbers, so none can be reused."""
+    attributes: dict[str, Any] = {
+        "VOLREG_CENTER_OLD": middle(old).tolist(),
+        "VOLREG_CENTER_BASE": middle(base).tolist(),
+        "VOLREG_ROTCOM_NUM": [len(rows)],
+    }
+    for index, (row, matrix) in enumerate(zip(rows, corrections(rows), strict=True)):
+        failed = np.isnan(row).any()
+        attributes[f"VOLREG_ROTCOM_{index:06d}"] = "FAILED" if failed else rotcom(row)
+        if not failed:
+            attributes[f"VOLREG_MATVEC_{index:06d}"] = matrix[:3].ravel().tolist()
+    if not np.isnan(first).any():
+        attributes[_WORLD] = first[:3].ravel().tolist()
+    return attributes
+
+
+def idcode(path: Path) -> str | None:
+    return read_attributes(path).get("IDCODE_STRING") if is_afni(path) else None
+
+
+def read_parent(path: Path) -> Floats:
+    """H from the master visit to this one: of a registered dataset, or from a file of one."""
+    if is_afni(path) or is_nifti(path):
+        return _stored(path)
+    if (name := detect(path)) not in ("world", "itk"):
+        raise InputError(
+            f"{path} is in the format {name}, which needs the grid that it was made on; "
+            "convert it to world first"
+        )
+    matrices = read_transforms(path, None, name)
+    if len(matrices) != 1 or np.isnan(matrices).any():
+        raise InputError(f"{path} holds several transforms, or a failed one; give a file of one")
+    return np.asarray(matrices[0])
+
+
+def _stored(path: Path) -> Floats:
+    with closing(open_image(path)) as series:
+        grid = series.grid
+    attributes = read_attributes(path) if is_afni(path) else _in_extensions(path)
+
+    def numbers(name: str, *shape: int) -> Floats:
+        try:
+            return np.array(attributes[name], float).reshape(shape)
+        except (KeyError, ValueError, TypeError):
+            raise InputError(
+                f"{path} holds no {name}; give a dataset that volreg registered"
+            ) from None
+
+    if _WORLD in attributes:
+        return as_rigid([*numbers(_WORLD, 3, 4), (0, 0, 0, 1)])
+    correction = as_rigid([*numbers("VOLREG_MATVEC_000000", 3, 4), (0, 0, 0, 1)])
+    old, base = numbers("VOLREG_CENTER_OLD", 3), numbers("VOLREG_CENTER_BASE", 3)
+    if not np.allclose(untilted(grid), grid.affine, atol=1e-3):
+        log.warning("%s is oblique, and its transform leaves the tilt out: check the result", path)
+    return LPS @ base_to_input(correction, old, base) @ LPS
+
+
+def _in_extensions(path: Path) -> dict[str, Any]:
+    """rtreg keeps them in its own record, and AFNI in XML."""
+    found: dict[str, Any] = {}
+    with suppress(ValueError, OSError, nib.spatialimages.HeaderDataError):
+        for extension in nib.load(path).header.extensions:  # type: ignore[attr-defined]
+            if extension.get_code() in (4, 6):
+                text = extension.get_content().decode(errors="replace").rstrip("\0")
+                found |= {name: values.split() for name, values in _NUMBERS.findall(text)}
+                if text.startswith('{"rtreg_version"'):
+                    found |= json.loads(text).get("attributes", {})
+    return found

@@ -1,0 +1,48 @@
+"""Takes a run's results from its own reference to another visit's pose or grid."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from rtreg.formats.series import Series
+from rtreg.geometry.grid import Floats, Pixels
+from rtreg.geometry.rigid import PARAMETERS, invert, to_parameters
+from rtreg.jobs.moving import Mover
+from rtreg.jobs.references import link
+from rtreg.quality.motion import Motion
+from rtreg.quality.plan import Plan
+from rtreg.quality.tracker import Tracker
+from rtreg.register.settings import Settings
+
+
+class Carrier:
+    def __init__(self, series: Series, settings: Settings, plan: Plan, tracker: Tracker) -> None:
+        self.grid, self._plan = plan.onto or series.grid, plan
+        self._link = link(plan.visit, tracker, series.grid) if plan.visit else np.eye(4)
+        self._whole = self._link if plan.parent is None else self._link @ plan.parent
+        self._centre = invert(self._link)[:3] @ [*tracker.centre, 1]
+        self._mover = Mover(series.grid, self.grid, settings)
+        self._smooth = Mover(series.grid, self.grid, replace(settings, interp="linear"))
+
+    def motion(self, motion: Motion) -> Motion:
+        """The same pose, measured from the reference that was asked for."""
+        if motion.matrix is None:
+            return motion
+        matrix = motion.matrix @ self._link
+        six = zip(PARAMETERS, to_parameters(matrix, self._centre).tolist(), strict=True)
+        return replace(motion, matrix=matrix, **dict(six))
+
+    def volume(self, pixels: Pixels, matrix: Floats | None) -> Pixels:
+        """A raw volume with the tracker's matrix, in one interpolation."""
+        return self._mover(pixels, self._whole if matrix is None else matrix @ self._whole)
+
+    def map(self, pixels: Pixels) -> Pixels:
+        return self._smooth(pixels, self._whole)
+
+    def details(self) -> dict[str, Any]:
+        return {
+            "centre_mm": self._centre.tolist(),
+            "to_own_reference": self._link.tolist() if self._plan.visit else None,
+            "parent_matrix": None if self._plan.parent is None else self._plan.parent.tolist(),
+        }

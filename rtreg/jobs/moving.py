@@ -1,0 +1,53 @@
+"""Moves the volumes of a series, onto its own grid or another."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from rtreg.errors import InputError
+from rtreg.formats.series import Series
+from rtreg.geometry.grid import Floats, Grid, Pixels
+from rtreg.register.settings import Settings
+from rtreg.register.slot import Slot
+from rtreg.resample.direct import is_whole, pick
+from rtreg.resample.regridder import Regridder
+from rtreg.resample.team import Team
+
+
+class Mover:
+    """Like H, its matrices take a point of the result to where the source has it."""
+
+    def __init__(self, source: Grid, onto: Grid, settings: Settings) -> None:
+        self._regridder = Regridder(source, onto, settings.interp, Team(settings.threads))
+        self._slot = Slot(source.shape, self._regridder, settings.clip, onto.shape)
+
+    def __call__(self, pixels: Pixels, matrix: Floats) -> Pixels:
+        """As float32 or complex64, valid until the next call."""
+        self._slot.load(pixels)
+        self._slot.matrix = self._regridder.in_voxels(matrix)
+        return self._slot.resample()
+
+
+def moved(
+    series: Series, matrices: Sequence[Floats], onto: Grid, settings: Settings
+) -> Iterator[Pixels]:
+    """Each volume in turn. Where none needs interpolating, they keep their type and values."""
+    maps = [series.grid.inverse @ matrix @ onto.affine for matrix in matrices]
+    for each in maps:
+        _require_in_view(series.grid, each, onto)
+    exact = settings.interp == "nearest" or all(map(is_whole, maps))
+    mover = Mover(series.grid, onto, settings)
+    for index, (matrix, each) in enumerate(zip(matrices, maps, strict=True)):
+        pixels = series.read(index)
+        yield pick(pixels, each, onto.shape) if exact else mover(pixels, matrix)
+
+
+def _require_in_view(source: Grid, in_voxels: Floats, onto: Grid) -> None:
+    corners, sizes = (in_voxels @ onto.corners)[:3], np.array(source.shape)
+    if (corners.max(axis=1) < -0.5).any() or (corners.min(axis=1) > sizes - 0.5).any():
+        raise InputError("none of the image would be in view; check the move, and the grid")
+    if source.shape == onto.shape and (np.abs(corners[sizes == 1]) > 0.5).any():
+        raise InputError(
+            "the move takes a single slice out of its plane; turn about its normal, and shift "
+            "within it"
+        )

@@ -1,0 +1,126 @@
+"""Slice-timing correction: each voxel's series is read again at one time within the TR."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from tempfile import TemporaryFile
+
+import numpy as np
+from nibabel.spatialimages import HeaderDataError
+from scipy import fft, ndimage
+
+from rtreg.errors import InputError
+from rtreg.formats.series import Series
+from rtreg.geometry.grid import Floats, Pixels
+from rtreg.jobs.output import seconds_per_unit
+from rtreg.jobs.views import View
+from rtreg.resample import taps
+
+_ORDERS = {"seq+z": (0,), "alt+z": (0, 1), "alt+z2": (1, 0)}
+_ALIASES = {"seqplus": "seq+z", "seqminus": "seq-z", "altplus": "alt+z", "altminus": "alt-z"}
+PATTERNS = ("seq+z", "seq-z", "alt+z", "alt-z", "alt+z2", "alt-z2")
+_LEAST_VOLUMES = 4
+
+log = logging.getLogger(__name__)
+
+
+def pattern_times(name: str, slices: int, tr_s: float) -> list[float]:
+    """The time of each slice along k, for one of AFNI's names."""
+    name = _ALIASES.get(name, name)
+    if name not in PATTERNS:
+        raise InputError(f"no pattern is named {name!r}; use one of {', '.join(PATTERNS)}")
+    starts = _ORDERS[name.replace("-", "+")]
+    order = [k for start in starts for k in range(start, slices, len(starts))]
+    times = [order.index(k) * tr_s / slices for k in range(slices)]
+    return times[::-1] if "-" in name else times
+
+
+def header_times(series: Series, tr_s: float) -> list[float] | None:
+    """The slice times that a NIfTI header states, if it does for slices along k."""
+    header = series.header.copy()
+    if header.get_dim_info()[2] != 2:
+        return None
+    unit_s = seconds_per_unit(header)
+    header["dim"][:4] = 3, *series.grid.shape
+    if not header["slice_duration"] > 0:
+        header["slice_duration"] = tr_s / unit_s / series.grid.shape[2]
+    try:
+        return [float(time or 0) * unit_s for time in header.get_slice_times()]
+    except (HeaderDataError, KeyError, ValueError):
+        return None
+
+
+@contextmanager
+def retimed(
+    series: Series, tr_s: float, times_s: list[float], ignore: int, interp: str, scratch: Path
+) -> Iterator[View]:
+    """The series as if each slice were taken at the mean of `times_s`.
+
+    It is kept in a nameless file in `scratch`, so memory need hold only one slice's series.
+    """
+    _require_shiftable(series, tr_s, times_s, ignore)
+    dtype = np.dtype(np.complex64 if series.dtype.kind == "c" else np.float32)
+    mean_s = float(np.mean(times_s))
+    with TemporaryFile(dir=scratch) as file:
+        for index in range(series.count):
+            pixels = series.read(index)
+            if index >= ignore and not pixels.any():
+                raise InputError(
+                    f"volume {index} is blank, and would spread into its neighbours; "
+                    "leave it out, or do not shift the times"
+                )
+            file.write(pixels.astype(dtype).tobytes("F"))
+        file.flush()
+        volumes = np.memmap(file, dtype, "r+", shape=(series.count, *series.grid.shape[::-1]))
+        for k, time_s in enumerate(times_s):
+            plane = volumes[ignore:, k]
+            for part in (plane.real, plane.imag) if dtype.kind == "c" else (plane,):
+                part[...] = _shifted(part, (mean_s - time_s) / tr_s, interp)
+        header = series.header.copy()
+        header["slice_code"] = header["slice_duration"] = 0
+        header["toffset"] += mean_s / seconds_per_unit(header)
+        view = View(series, series.count, lambda index: np.array(volumes[index].T))
+        view.header, view.dtype, view.tr_s, view.slice_times_s = header, dtype, tr_s, None
+        yield view
+
+
+def _require_shiftable(series: Series, tr_s: float, times_s: list[float], ignore: int) -> None:
+    if len(times_s) != series.grid.shape[2]:
+        raise InputError(
+            f"there are {len(times_s)} slice times for {series.grid.shape[2]} slices; "
+            "correct SliceTiming in the JSON file"
+        )
+    if not 0 <= min(times_s) <= max(times_s) <= tr_s:
+        raise InputError(
+            f"the slice times run from {min(times_s):g} to {max(times_s):g}, outside the TR of "
+            f"{tr_s:g} s; give both in seconds"
+        )
+    if not 0 <= ignore <= series.count - _LEAST_VOLUMES:
+        raise InputError(
+            f"cannot ignore {ignore} of {series.count} volumes; shifting in time needs "
+            f"{_LEAST_VOLUMES} or more after those ignored"
+        )
+    if min(times_s) == max(times_s):
+        log.warning("all slices have the same time, so nothing is shifted")
+
+
+def _shifted(values: Pixels, shift: float, interp: str) -> Floats:
+    """values(n + shift) along the first axis. What is left of a straight line is mirrored."""
+    count, rest = len(values), np.array(values, np.float64)
+    if abs(shift) < 1e-9:
+        return rest
+    ramp = np.arange(count) - (count - 1) / 2
+    with np.errstate(invalid="ignore"):
+        slope = np.tensordot(ramp, rest, 1) / (ramp @ ramp)
+        rest -= ramp[:, None, None] * slope
+        if interp == "fourier":
+            phases = np.exp(2j * np.pi * shift * fft.rfftfreq(2 * count))[:, None, None]
+            rest = fft.irfft(fft.rfft(np.r_[rest, rest[::-1]], axis=0) * phases, axis=0)[:count]
+        else:
+            # Nine taps about the sample hold the polynomial's eight, whichever way it shifts.
+            weights, whole = np.zeros(9), -1 if shift < 0 else 0
+            table = taps.lagrange(taps.ORDERS[interp])
+            weights[whole + 1 : whole + 9] = (shift - whole) ** np.arange(8) @ table
+            rest = ndimage.correlate1d(rest, weights, axis=0, mode="reflect")
+        return np.asarray(rest + (ramp + shift)[:, None, None] * slope)

@@ -1,0 +1,210 @@
+"""3dvolreg's job, done by the tracker: first the fits, then one interpolation of each volume."""
+
+import logging
+import re
+from collections.abc import Iterator
+from contextlib import ExitStack, closing
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rtreg import __version__
+from rtreg.errors import InputError
+from rtreg.formats.afni_motion import to_afni
+from rtreg.formats.brik import brik_paths
+from rtreg.formats.images import open_image
+from rtreg.formats.number_rows import as_text
+from rtreg.formats.series import Series
+from rtreg.formats.space import each
+from rtreg.geometry.grid import Floats, Grid, Pixels, Volume
+from rtreg.geometry.rigid import invert
+from rtreg.jobs import attributes
+from rtreg.jobs.grids import alike
+from rtreg.jobs.moving import Mover
+from rtreg.jobs.output import is_nifti, staged, write_series
+from rtreg.jobs.references import link, own_reference
+from rtreg.jobs.retiming import retimed
+from rtreg.jobs.views import selected, split_selector
+from rtreg.jobs.volreg_flags import Flags
+from rtreg.quality.brain import Brain
+from rtreg.quality.motion import Motion
+from rtreg.quality.plan import Plan
+from rtreg.quality.recorded import prepare, track
+from rtreg.quality.tracker import Tracker
+from rtreg.register.across import Image
+from rtreg.register.settings import Settings
+
+_STILL = np.eye(4)
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, eq=False)
+class _Frames:
+    """How the fits, which are on the input's grid, bear on the base."""
+
+    base: Grid
+    old: Grid
+    """The grid on which the six numbers are stated, and the output lies unless it is moved."""
+    link: Floats
+    """Takes a point of `old` to where the fits' reference has it."""
+
+
+def volreg(flags: Flags, series: Series) -> list[Motion]:
+    """Write all that the flags ask for. Returns the volumes that failed."""
+    settings = Settings("classic", flags.final or flags.tuning.interp, flags.clip)
+    image = None if flags.prefix == "NULL" else Path(flags.prefix)
+    if image and not is_nifti(image):
+        image = brik_paths(image, series)[1]
+    names = flags.parameters, flags.dfile, flags.matrices, flags.maxdisp
+    outputs = [Path(name) for name in names if name and name != "-"] + ([image] if image else [])
+    others = flags.base, flags.weight, flags.rotparent, flags.gridparent
+    inputs = [series.path, *(split_selector(text)[0] for text in others if text)]
+    parent = attributes.read_parent(split_selector(flags.rotparent)[0]) if flags.rotparent else None
+    onto = _read(flags.gridparent)[1] if flags.gridparent else None
+    dtype = None if flags.floats else series.dtype
+
+    with staged(outputs, inputs, flags.overwrite, "-overwrite") as partial, ExitStack() as stack:
+        if flags.tshift is not None and series.tr_s and series.slice_times_s:
+            scratch = next(iter(partial.values()), Path()).parent
+            how = series.tr_s, series.slice_times_s, flags.tshift, "fourier", scratch
+            series = stack.enter_context(retimed(series, *how))
+        elif flags.tshift is not None:
+            log.warning("-tshift shifts nothing: %s states no TR or no slice times", series.name)
+        tracker, frames = _prepared(flags, series, settings)
+        motions, matrices, measures = _fit(tracker, series, frames, flags.verbose)
+        rows = each(lambda matrix: to_afni(matrix, frames.old), matrices, (6,))
+        for name, text in zip(names, _texts(rows, measures, frames), strict=True):
+            if name == "-":
+                print(text, end="")
+            elif name:
+                partial[Path(name)].write_text(text, encoding="utf-8")
+        if image:
+            to_old = frames.old.affine @ frames.base.inverse
+            stored = attributes.volreg_attributes(
+                rows, frames.old, frames.base, matrices[0] @ to_old
+            )
+            stored |= _names(flags)
+            # With a parent the output is in its space; otherwise voxel for voxel like the base.
+            after = _STILL if parent is None else to_old @ parent
+            grid = onto or (frames.old if parent is None else series.grid)
+            mover = Mover(series.grid, grid, settings)
+            failed = np.isnan(matrices).any(axis=(1, 2), keepdims=True)
+            volumes = _aligned(
+                series, mover, np.where(failed, frames.link, matrices) @ after, dtype
+            )
+            record = {"command": "volreg", "settings": asdict(flags)}
+            grid = frames.base if flags.twodup else grid
+            write_series(partial[image], volumes, series, grid, record, stored)
+
+    for row in rows if flags.rotcom else ():
+        final = {"nearest": "NN", "fourier": "Fourier"}.get(settings.interp, settings.interp)
+        line = f"3drotate -{final} {'-clipit' if flags.clip else '-noclip'} "
+        print("# FAILED" if np.isnan(row).any() else line + attributes.rotcom(row))
+    return [motion for motion in motions if motion.matrix is None]
+
+
+def _read(text: str) -> Image:
+    path, selector = split_selector(text)
+    with closing(open_image(path)) as series:
+        return selected(series, selector).read(0), series.grid
+
+
+def _prepared(flags: Flags, series: Series, settings: Settings) -> tuple[Tracker, _Frames]:
+    grid = series.grid
+
+    def tracker(reference: int | Pixels, weights: Pixels | None) -> Tracker:
+        plan = Plan(reference, weights, dummy_volumes=0, tuning=flags.tuning)
+        return prepare(grid, settings, plan, series.count, series.read)
+
+    reference: int | Pixels
+    if re.fullmatch(r"[-+]?\d{1,9}", flags.base):
+        reference, base = int(flags.base), grid
+    else:
+        reference, base = _read(flags.base)
+    weights, weights_grid = _read(flags.weight) if flags.weight else (None, base)
+    if not alike(base, weights_grid):
+        raise InputError(f"-weight {flags.weight} has other voxels than the base; regrid it")
+    if isinstance(reference, int) or alike(grid, base):
+        found = tracker(reference, weights)
+        if isinstance(reference, int) and found.reference_index != reference:
+            raise InputError(f"sub-brick {reference} is blank or unusable; give another -base")
+        return found, _Frames(base, grid, _STILL)
+    found = tracker(0, None)
+    to_run = link((reference, base), found, grid)
+    if weights is not None:
+        found = tracker(0, Mover(base, grid, Settings(interp="linear"))(weights, invert(to_run)))
+    return found, _Frames(base, base, to_run)
+
+
+def _fit(
+    tracker: Tracker, series: Series, frames: _Frames, verbose: bool
+) -> tuple[list[Motion], Floats, Floats]:
+    """Also H, and for each volume the RMS difference before and after, and the displacement."""
+    reference = own_reference(tracker)
+    brain = Brain(reference, series.grid)
+    matrices, measures = np.full((series.count, 4, 4), np.nan), np.full((series.count, 3), np.nan)
+
+    def rms(volume: Pixels) -> float:
+        change = (np.abs(volume) if volume.dtype.kind == "c" else volume) - reference
+        return float(np.sqrt(np.square(change, dtype=np.float64).mean()))
+
+    def use(motion: Motion, raw: Volume, aligned: Pixels) -> None:
+        if motion.matrix is None:
+            log.error("sub-brick %d FAILED: %s", motion.index, motion.reason)
+            return
+        matrices[motion.index] = motion.matrix @ frames.link
+        moved_mm = brain.farthest((motion.matrix - invert(frames.link))[:3] @ series.grid.affine)
+        measures[motion.index] = rms(raw), rms(aligned), moved_mm
+        if verbose:
+            log.info(
+                "sub-brick %d: moved %.2f mm, quality %.3f", motion.index, moved_mm, motion.quality
+            )
+
+    return list(track(tracker, series.count, series.read, use, 1)), matrices, measures
+
+
+def _texts(rows: Floats, measures: Floats, frames: _Frames) -> list[str]:
+    """For -1Dfile, -dfile, -1Dmatrix_save and -maxdisp1D."""
+    middles = attributes.middle(frames.old), attributes.middle(frames.base)
+    matrices = each(
+        lambda matrix: attributes.base_to_input(matrix, *middles)[:3].ravel(),
+        attributes.corrections(rows),
+        (12,),
+    )
+    table = as_text(np.c_[rows, measures[:, :2]], "z9.4f").splitlines(keepends=True)
+    title = f"# rtreg {__version__} volreg"
+    return [
+        as_text(rows, "z8.4f"),
+        "".join(f"{index:4d} {line}" for index, line in enumerate(table)),
+        f"{title}: base to input, in LPS mm, row by row\n" + as_text(matrices, "z13.7f"),
+        f"{title}\n# the brain's largest displacement, in mm\n" + as_text(measures[:, 2:], ".3f"),
+    ]
+
+
+def _names(flags: Flags) -> dict[str, Any]:
+    """The name and, if it has one, AFNI's code for each dataset that took part."""
+    base = flags.dataset if flags.base.lstrip("+").isdigit() else flags.base
+    roles = {"INPUT": flags.dataset, "BASE": base}
+    found = {}
+    for role, text in (
+        roles | {"ROTPARENT": flags.rotparent, "GRIDPARENT": flags.gridparent}
+    ).items():
+        if text:
+            found[f"VOLREG_{role}_NAME"] = text
+            if code := attributes.idcode(split_selector(text)[0]):
+                found[f"VOLREG_{role}_IDCODE"] = code
+    return found
+
+
+def _aligned(
+    series: Series, mover: Mover, matrices: Floats, dtype: np.dtype[Any] | None
+) -> Iterator[Pixels]:
+    for index, matrix in enumerate(matrices):
+        volume = mover(series.read(index), matrix)
+        if dtype is not None and dtype.kind in "iu":
+            limits = np.iinfo(dtype)
+            volume = np.clip(volume.round().astype(float), limits.min, limits.max).astype(dtype)
+        yield volume
