@@ -35,7 +35,7 @@ DEFAULT_DATA_DIR = Path("rtreg-data")
 DataDir = Annotated[Path, typer.Option(metavar="DIR", help="Where runs are kept.")]
 Input = Annotated[
     Path,
-    typer.Argument(metavar="INPUT", help="A NIfTI run, or a folder of DICOM or PAR/REC files."),
+    typer.Argument(metavar="INPUT", help="An image, or a folder of 3D, DICOM or PAR/REC files."),
 ]
 Reference = Annotated[
     str | None,

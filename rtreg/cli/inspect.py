@@ -1,3 +1,4 @@
+import re
 from collections.abc import Iterator
 from contextlib import closing
 from pathlib import Path
@@ -15,18 +16,18 @@ if TYPE_CHECKING:
 def inspect(
     path: Annotated[
         Path,
-        typer.Argument(metavar="PATH", help="A DICOM, PAR/REC or NIfTI file, or a folder."),
+        typer.Argument(metavar="PATH", help="An image, a scanner's file, or a folder."),
     ],
     accept_moco: common.AcceptMoco = False,
     par_type: common.ParType = None,
 ) -> None:
     """Say what a file or folder holds, and what would be done with each series."""
-    from rtreg.formats.dicom.files import is_scanner_file
     from rtreg.formats.dicom.options import Reading
     from rtreg.formats.dicom.recorded import survey
+    from rtreg.formats.images import is_image
 
-    if not (path.is_dir() or is_scanner_file(path)):
-        _inspect_nifti(path)
+    if is_image(path):
+        _inspect_image(path)
         return
     found = survey(path, Reading(accept_moco, par_type))
     if not (found.runs or found.skipped):
@@ -40,20 +41,23 @@ def inspect(
         print(f"{what}\n  {files} file{'s' * (files != 1)} would be skipped: {reason}")
 
 
-def _inspect_nifti(path: Path) -> None:
-    from rtreg.formats.nifti import NiftiReader
+def _inspect_image(path: Path) -> None:
+    from rtreg.formats.afni_head import is_afni
+    from rtreg.formats.images import open_image
     from rtreg.register.settings import require_fittable
 
-    if not path.exists():
+    if not (path.exists() or is_afni(path)):
         raise InputError("there is no such file or folder; check the path")
-    with closing(NiftiReader(path)) as series:
+    with closing(open_image(path)) as series:
         series.read(series.count - 1)  # shows whether the file is whole
         verdict = "would be registered"
         try:
             require_fittable(series.grid)
         except InputError as error:
             verdict = f"would be refused: {error}"
-        _show(series, "NIfTI", str(series.count), verdict)
+        kind = "NIfTI or Analyze pair" if re.search(r"(?i)\.(hdr|img)", path.name) else "NIfTI"
+        kind = "3D files" if path.is_dir() else "HEAD/BRIK" if is_afni(path) else kind
+        _show(series, kind, str(series.count), verdict)
 
 
 def _show(series: "Series", kind: str, volumes: str, verdict: str) -> None:

@@ -77,7 +77,7 @@ def read_design(
 
 
 def read_labels(path: Path | None) -> "tuple[Pixels, Grid] | None":
-    from rtreg.formats.nifti import read_image
+    from rtreg.formats.images import read_image
     from rtreg.quality.regions import checked_labels
 
     if path is None:

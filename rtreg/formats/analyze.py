@@ -16,7 +16,7 @@ def load_analyze(path: Path) -> tuple[Any, Floats, Any] | None:
     if not nib.Spm2AnalyzeImage.path_maybe_image(path)[0]:
         return None
     files = nib.Spm2AnalyzeImage.filespec_to_file_map(path)
-    mat = Path(files["mat"].filename)
+    mat = Path(str(files["mat"].filename))
     try:
         image = nib.Spm2AnalyzeImage.from_file_map(files)
     except (MatReadError, UserWarning, TypeError, IndexError):

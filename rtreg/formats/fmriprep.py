@@ -53,6 +53,14 @@ def sidecar_text() -> str:
     return json.dumps(_descriptions() | maker, indent=2) + "\n"
 
 
+def require_replaceable(sidecar: Path) -> None:
+    """Whoever lets bold.tsv be overwritten is not thinking of the image's bold.json."""
+    if sidecar.is_file() and NAMES[0] not in read_text(sidecar):
+        raise InputError(
+            f"{sidecar} describes something else, and is in the way; give another --out"
+        )
+
+
 def _rows(path: Path) -> Floats:
     found = find_table(read_text(path), str(path))
     if found is None or not found[0].rows:

@@ -11,6 +11,7 @@ import numpy as np
 from rtreg.errors import InputError
 from rtreg.formats.afni_head import is_afni
 from rtreg.formats.brik import BrikReader
+from rtreg.formats.dicom.files import is_scanner_file
 from rtreg.formats.nifti import NiftiReader
 from rtreg.formats.numbered import in_order, listing
 from rtreg.formats.series import Series
@@ -38,6 +39,14 @@ def read_companion(path: Path, grid: Grid) -> Pixels:
     pixels, found = read_image(path)
     grid.require_same(found, str(path))
     return pixels
+
+
+def is_image(path: Path) -> bool:
+    """Rather than scanner files. Where a folder has both, the images are conversions of those."""
+    if not path.is_dir():
+        return is_afni(path) or not is_scanner_file(path)
+    others = (file for file in path.rglob("*") if file.suffix.lower() != ".par")  # MCFLIRT's too
+    return bool(image_files(path)) and not any(map(is_scanner_file, others))
 
 
 def image_files(folder: Path) -> list[Path]:

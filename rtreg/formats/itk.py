@@ -97,7 +97,7 @@ def _matrix(path: Path, name: str, values: Floats, fixed: Floats) -> Floats:
         order = "xyz" if fixed[3:].any() else "yxz"
         linear = euler_turn(np.degrees([values["xyz".index(axis)] for axis in order]), order)
     elif kind == "versorrigid3dtransform":
-        linear = quaternion_turn([np.sqrt(max(1 - values[:3] @ values[:3], 0)), *values[:3]])
+        linear = quaternion_turn([np.sqrt(np.maximum(1 - values[:3] @ values[:3], 0)), *values[:3]])
     else:
         linear = values[:9].reshape(3, 3)
     return joined(linear, values[-3:], fixed[:3])

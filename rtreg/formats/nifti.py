@@ -20,6 +20,8 @@ from rtreg.errors import InputError
 from rtreg.formats.analyze import load_analyze
 from rtreg.formats.disk import write_at
 from rtreg.geometry.grid import Floats, Grid, Pixels
+from rtreg.quality.alerts import SHORTEST_TR_S
+from rtreg.register.settings import LONGEST_TR_S
 
 _MILLIMETRES = {1: 1000.0, 3: 0.001}  # by the code of the unit: metres and microns
 _SECONDS = {16: 0.001, 24: 1e-6}  # milliseconds and microseconds
@@ -72,7 +74,10 @@ class NiftiReader:
             self.notices.append("The file states no orientation, so the signs may be wrong.")
         # The header's float32 is read as the shortest decimal that it stands for.
         step = float(str(self.header["pixdim"][4])) * _SECONDS.get(units & 56, 1.0)
-        self.tr_s = step if layout.ndim > 3 and 0 < step < math.inf else None
+        if layout.ndim > 3 and LONGEST_TR_S < step <= 1000 * LONGEST_TR_S:
+            self.notices.append(f"The header's TR of {step:g} is taken to be in milliseconds.")
+            step /= 1000
+        self.tr_s = step if layout.ndim > 3 and SHORTEST_TR_S <= step < math.inf else None
 
         self._slope, self._intercept = layout.slope, layout.inter
         self._scaled = (self._slope, self._intercept) != (1, 0)
@@ -144,6 +149,8 @@ def _load(path: Path) -> tuple[Any, Floats, Any]:
                 if not header["vox_offset"] and header.is_single:
                     header["vox_offset"] = header.single_vox_offset
                 voxels = kind.filespec_to_file_map(path)["image"].filename
+                if header.is_single:
+                    voxels = str(path)  # nibabel would respell an ending such as .Nii
                 return header, header.get_best_affine(), ArrayProxy(voxels, header)
         if found_analyze := load_analyze(path):
             return found_analyze
@@ -153,19 +160,12 @@ def _load(path: Path) -> tuple[Any, Floats, Any]:
         raise InputError(f"no permission to read {path}; check its owner and mode") from None
     except (*_NONSENSE, *_DAMAGE):
         pass
-    raise InputError(f"{path} is not a NIfTI file, or is damaged; give a .nii or .nii.gz")
+    raise InputError(f"{path} is not a NIfTI file, or is damaged; give a .nii, .hdr or .HEAD")
 
 
 def read_image(path: Path, index: int = 0) -> tuple[Pixels, Grid]:
     with closing(NiftiReader(path)) as reader:
         return reader.read(index), reader.grid
-
-
-def read_companion(path: Path, grid: Grid) -> Pixels:
-    """The first volume of a file that must lie on a run's grid, such as a reference or a mask."""
-    pixels, found = read_image(path)
-    grid.require_same(found, str(path))
-    return pixels
 
 
 def new_header(grid: Grid, tr_s: float) -> Any:

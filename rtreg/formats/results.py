@@ -97,9 +97,11 @@ class Run(_Part):
     has_design: bool = False
     regions: list[int] = []
     reference_index: int | None = None
+    centre_mm: tuple[float, float, float] | None = None
     # Only results from a file have these,
     reference: int | str | None = None
     weights: str | None = None
+    fsl_centre_mm: tuple[float, float, float] | None = None
     # and only those from a server have these.
     id: str | None = None
     scanner: str | None = None
@@ -131,6 +133,10 @@ def read_results(folder: Path) -> Results:
             )
     summary_text = read_text(folder / SUMMARY, code_page=False)
     return parse_results(summary_text, read_text(folder / TABLE), folder)
+
+
+def read_run(folder: Path) -> Run:
+    return _run(read_text(folder / SUMMARY, code_page=False), folder / SUMMARY)
 
 
 def parse_results(summary_text: str, table_text: str, folder: Path) -> Results:

@@ -5,7 +5,7 @@ A volume that failed is NaN throughout. A format whose readers have no missing v
 
 import logging
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -35,6 +35,7 @@ class Format:
     member: str | None = None
     """If a file holds one matrix, the name of each in the folder that holds a run."""
     caveat: str | None = None
+    about_mass: bool = False
 
 
 def _read_world(path: Path, space: Space) -> Floats:
@@ -50,9 +51,9 @@ FORMATS = {
     "afni": Format(afni_files.read_parameters, afni_files.parameters_text, rigid_only=True),
     "afni-matrix": Format(afni_files.read_matrices, afni_files.matrices_text),
     "spm": Format(spm.read, spm.text, True, True, spm.radians),
-    "fsl": Format(fsl.read_par, fsl.par_text, True, True, fsl.radians),
+    "fsl": Format(fsl.read_par, fsl.par_text, True, True, fsl.radians, about_mass=True),
     "fsl-mat": Format(fsl.read_mat, fsl.mat_text, member="MAT_{:04d}"),
-    "fmriprep": Format(fmriprep.read, fmriprep.text, True, True, fmriprep.radians),
+    "fmriprep": Format(fmriprep.read, fmriprep.text, True, True, fmriprep.radians, about_mass=True),
     "itk": Format(itk.read, itk.text),
     "bv-trf": Format(
         brainvoyager.read_trf,
@@ -105,7 +106,9 @@ def read_in(space: Space, path: Path, format: str | None) -> Floats:
     chosen = format_named(name)
     if chosen.radians:
         _require_radians(path, chosen.radians(path), name, stated=format is not None)
-    files = _members(path, name) if chosen.member and path.is_dir() else [path]
+    files: list[Path | None] = [path]
+    if chosen.member and path.is_dir():
+        files = _members(path, name)
     absent = np.full((1, 4, 4), np.nan)
     with np.errstate(all="ignore"):
         matrices = np.concatenate([chosen.read(f, space) if f else absent for f in files])
@@ -129,7 +132,7 @@ def write_in(
     matrices: Floats,
     format: str,
     overwrite: bool,
-    source: Path | None = None,
+    inputs: Sequence[Path] = (),
 ) -> None:
     chosen, name = format_named(format), format.lower()
     matrices = np.array(matrices, dtype=np.float64).reshape(-1, 4, 4)
@@ -150,8 +153,13 @@ def write_in(
     if name == "fmriprep":
         if path.suffix.lower() == ".json":
             raise InputError(f"{path} is the name of the table's sidecar; end --out in .tsv")
-        texts[path.with_suffix(".json").name] = fmriprep.sidecar_text()
-    with staging(folder, sorted({*texts, *stale}), overwrite, source) as partial:
+        fmriprep.require_replaceable(sidecar := path.with_suffix(".json"))
+        texts[sidecar.name] = fmriprep.sidecar_text()
+    names = sorted({*texts, *stale})
+    for given in inputs:
+        if given.resolve() in (path.resolve(), *((folder / file).resolve() for file in names)):
+            raise InputError(f"that would replace the input {given}; give another --out")
+    with staging(folder, names, overwrite) as partial:
         for file, text in texts.items():
             (partial / file).write_text(text, encoding="utf-8")
     if chosen.caveat:

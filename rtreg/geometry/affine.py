@@ -7,7 +7,10 @@ Upper case means axes that turn with the body.
 
 import re
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -47,6 +50,16 @@ def compose(parts: Parts, centre: ArrayLike) -> Floats:
     return joined(parts.turn @ shear * parts.scale, parts.shift_mm, centre)
 
 
+def chained(steps: Sequence[Floats]) -> Floats:
+    """Each step is (n, 4, 4), and the first acts first. A single matrix serves every volume."""
+    if len(lengths := sorted({len(step) for step in steps} - {1})) > 1:
+        raise InputError(
+            f"runs of {lengths[0]} and {lengths[1]} volumes cannot be composed; "
+            "give runs of one length, or single transforms"
+        )
+    return reduce(lambda earlier, later: later @ earlier, steps)
+
+
 def decompose(matrix: Floats, centre: ArrayLike) -> Parts:
     if is_singular(matrix):
         raise InputError("the matrix is singular, so it has no turn; check its scales")
@@ -81,14 +94,16 @@ def require_order(order: str) -> None:
 
 def euler_turn(angles_deg: ArrayLike, order: str) -> Floats:
     require_order(order)
-    return Rotation.from_euler(order, np.asarray(angles_deg, float), degrees=True).as_matrix()
+    return Rotation.from_euler(
+        cast(Any, order), np.asarray(angles_deg, float), degrees=True
+    ).as_matrix()
 
 
 def euler_angles(turn: Floats, order: str) -> tuple[Floats, bool]:
     """The angles, and whether they are in gimbal lock: the first and last about one axis."""
     require_order(order)
     with warnings.catch_warnings(action="ignore", category=UserWarning):
-        angles = Rotation.from_matrix(turn).as_euler(order, degrees=True)
+        angles = Rotation.from_matrix(turn).as_euler(cast(Any, order), degrees=True)
     from_lock = (angles[1] + (0 if order[0] == order[2] else 90)) % 180
     return angles + 0.0, bool(min(from_lock, 180 - from_lock) < _LOCKED_DEG)
 

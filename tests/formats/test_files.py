@@ -76,7 +76,7 @@ def test_sidecars_in_any_encoding(tmp_path, encoding):
 
 
 @pytest.mark.parametrize(
-    ("text", "cause"), [('{"RepetitionTime": "1,5"}', "RepetitionTime"), ("{", "not readable JSON")]
+    ("text", "cause"), [('{"RepetitionTime": "two"}', "RepetitionTime"), ("{", "not readable JSON")]
 )
 def test_a_bad_sidecar_is_named(tmp_path, text, cause):
     (tmp_path / "a.json").write_text(text)

@@ -1,0 +1,161 @@
+import logging
+import math
+import re
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from rtreg.cli.common import option
+from rtreg.cli.convert import FORMAT_NAMES, Image, Overwrite
+from rtreg.errors import InputError
+
+if TYPE_CHECKING:
+    from rtreg.formats.motion_source import Source
+    from rtreg.geometry.grid import Floats
+
+_part = partial(option, "A transform by its parts, which acts after the files")
+_COLUMNS = (
+    "x_mm y_mm z_mm turn1_deg turn2_deg turn3_deg qw qx qy qz "
+    "scale_x scale_y scale_z shear_xy shear_xz shear_yz"
+)
+
+log = logging.getLogger(__name__)
+
+
+def transform(
+    files: Annotated[
+        list[Path] | None,
+        typer.Argument(metavar="[IN]...", help="Transforms or results, in the order they act."),
+    ] = None,
+    shift_mm: Annotated[str | None, _part("X,Y,Z", "Towards right, anterior, superior.")] = None,
+    turn_deg: Annotated[str | None, _part("A,B,C", "Euler angles, as --order lists them.")] = None,
+    quaternion: Annotated[str | None, _part("W,X,Y,Z", "In place of --turn-deg.")] = None,
+    scale: Annotated[str | None, _part("X,Y,Z", "Factors along each axis.")] = None,
+    shear: Annotated[str | None, _part("XY,XZ,YZ", "XY is how much of y is added to x.")] = None,
+    invert: Annotated[bool, typer.Option("--invert", help="Invert the whole.")] = False,
+    order: Annotated[
+        str,
+        typer.Option(
+            metavar="AXES", help="The turns' axes as they act; upper case if they move too."
+        ),
+    ] = "xyz",
+    centre: Annotated[
+        str,
+        typer.Option(metavar="X,Y,Z|grid|mass", help="What the parts turn about, in RAS mm."),
+    ] = "0,0,0",
+    from_: Annotated[
+        list[str] | None,
+        typer.Option("--from", metavar="FORMAT", help="Once for all files, or once for each."),
+    ] = None,
+    image: Image = None,
+    out: Annotated[Path | None, typer.Option(metavar="PATH", help="Also write the result.")] = None,
+    to: Annotated[
+        str | None, typer.Option(metavar="FORMAT", help=f"For --out: {FORMAT_NAMES}.")
+    ] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Compose and invert transforms, and print their shift, turn, scale and shear."""
+    import numpy as np
+
+    from rtreg.formats.motion_source import Source, read_source, with_image
+    from rtreg.formats.space import Space, inverses
+    from rtreg.formats.transforms import write_in
+    from rtreg.geometry import affine
+
+    files, formats = files or [], from_ or []
+    affine.require_order(order)
+    if (out is None) != (to is None):
+        raise InputError("--out and --to go together; give both or neither")
+    if len(formats) not in (0, min(len(files), 1), len(files)):
+        raise InputError(f"there are {len(files)} files; give --from once, or once for each")
+    if turn_deg and quaternion:
+        raise InputError("--turn-deg and --quaternion both set the turn; give one")
+    if not (files or shift_mm or turn_deg or quaternion or scale or shear):
+        raise InputError("there is no transform; give a file, or parts such as --turn-deg 0,0,15")
+    parts = affine.Parts(
+        _numbers("--shift-mm", shift_mm, "0,0,0"),
+        affine.quaternion_turn(_numbers("--quaternion", quaternion, "1,0,0,0"))
+        if quaternion
+        else affine.euler_turn(_numbers("--turn-deg", turn_deg, "0,0,0"), order),
+        _numbers("--scale", scale, "1,1,1"),
+        _numbers("--shear", shear, "0,0,0"),
+    )
+    sources = [
+        read_source(path, formats[n % len(formats)] if formats else None, image)
+        for n, path in enumerate(files)
+    ]
+    if not sources:
+        still = np.eye(4)[None]
+        sources = [with_image(still, image) if image else Source(still, Space())]
+    placed = next((each for each in sources if each.space.known_grid), sources[0])
+    point = _centre(centre, placed)
+    matrices = affine.chained([*(s.matrices for s in sources), affine.compose(parts, point)[None]])
+    if invert:
+        matrices = inverses(matrices)
+    rows = [_described(matrix, point, order) for matrix in matrices]
+    if out and to:
+        write_in(placed.space, out, matrices, to, overwrite, [*files, *filter(None, [image])])
+        placed.warn_for(to)
+    if locked := [index for index, (_, note) in enumerate(rows) if note == "gimbal lock"]:
+        log.warning(
+            "transform %d is in gimbal lock: in the order %s its first and last turns share an "
+            "axis, so only their sum or difference counts; use the quaternion, or another --order",
+            locked[0],
+            order,
+        )
+    if len(rows) == 1 and rows[0][1] != "failed":
+        _print_one(matrices[0], rows[0][0], point, order)
+        return
+    print("index", *_COLUMNS.split(), "status", sep="\t")
+    for index, (values, note) in enumerate(rows):
+        print(index, *("n/a" if math.isnan(v) else f"{v:z.6f}" for v in values), note, sep="\t")
+
+
+def _numbers(flag: str, text: str | None, default: str) -> "Floats":
+    import numpy as np
+
+    words = re.split(r"\s*[,;]\s*|\s+", (text or default).strip().replace("−", "-"))
+    try:
+        values = np.array([*map(float, words)])
+    except ValueError:
+        values = np.empty(0)
+    if len(values) != default.count(",") + 1 or not (np.abs(values) < 1e6).all():
+        raise InputError(f"{flag} is {text!r}; write it like {default}, with decimal points")
+    return values
+
+
+def _centre(text: str, source: "Source") -> "Floats":
+    if text.lower() not in ("grid", "mass"):
+        return _numbers("--centre", text, "0,0,0")
+    grid = source.space.known_grid
+    point = source.mass_mm if text.lower() == "mass" else grid.centre if grid else None
+    if point is None:
+        raise InputError(f"--centre {text} needs an image that is not blank; give --image")
+    return point
+
+
+def _described(matrix: "Floats", centre: "Floats", order: str) -> tuple[list[float], str]:
+    from rtreg.geometry import affine
+
+    if math.isnan(matrix[0, 0]):
+        return [math.nan] * len(_COLUMNS.split()), "failed"
+    parts = affine.decompose(matrix, centre)
+    angles, locked = affine.euler_angles(parts.turn, order)
+    values = [*parts.shift_mm, *angles, *affine.quaternion(parts.turn), *parts.scale, *parts.shear]
+    return values, "gimbal lock" if locked else "ok"
+
+
+def _print_one(matrix: "Floats", values: list[float], centre: "Floats", order: str) -> None:
+    lines = [
+        *zip(("matrix", "", "", ""), matrix, [""] * 4, strict=True),
+        ("centre_mm", centre, ""),
+        ("shift_mm", values[:3], ""),
+        ("turn_deg", values[3:6], f"about {', then '.join(order)}"),
+        ("quaternion", values[6:10], "w x y z"),
+        ("scale", values[10:13], "mirrored" * int(values[10] < 0)),
+        ("shear", values[13:], "xy xz yz"),
+    ]
+    for name, numbers, remark in lines:
+        print(f"{name:<10}", *(f"{number:z12.6f}" for number in numbers), f" {remark}".rstrip())
