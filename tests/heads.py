@@ -50,6 +50,11 @@ def series(dtype="float32"):
     return (volumes.round() if np.dtype(dtype).kind in "iu" else volumes).astype(dtype)
 
 
+def still(index):
+    """The head at rest. No two volumes in a row are the same, as from a scanner."""
+    return _series()[..., 0] * np.float32(1 + index % 2 / 1000)
+
+
 def save(path, volumes=None, affine=AFFINE, kind=nib.Nifti1Image, tr_s=2.0):
     image = kind(series("int16") if volumes is None else volumes, affine)
     image.header["pixdim"][4] = tr_s

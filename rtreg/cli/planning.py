@@ -12,6 +12,7 @@ from rtreg.formats.images import is_image, open_image, read_companion, read_imag
 from rtreg.formats.nifti import NiftiReader
 from rtreg.formats.series import Series
 from rtreg.formats.sidecar import read_timing
+from rtreg.quality.alerts import SHORTEST_TR_S
 from rtreg.quality.design import Design
 from rtreg.quality.plan import CHOICES, Plan
 from rtreg.quality.regions import labels_on
@@ -77,7 +78,7 @@ def timing(series: Series, tr_s: float | None) -> tuple[float | None, list[float
     stated_tr_s = stated_tr_s or series.tr_s
     if tr_s is None:
         return (stated_tr_s if (stated_tr_s or 0) <= LONGEST_TR_S else None), slice_times_s
-    if not 0 < tr_s <= LONGEST_TR_S:
+    if not SHORTEST_TR_S <= tr_s <= LONGEST_TR_S:
         raise InputError(f"the TR cannot be {tr_s:g} s; give --tr-s in seconds")
     if slice_times_s and stated_tr_s:
         slice_times_s = [time * tr_s / stated_tr_s for time in slice_times_s]

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from rtreg import InputError, ServerError
 from rtreg.quality.design import Design
-from tests.heads import AFFINE, SHAPE, client, head, save, series, six
+from tests.heads import AFFINE, SHAPE, client, head, save, series, six, still
 from tests.servers import Server, assert_refused, eventually, receive, rtreg
 from tests.simulated import measured, scanned
 
@@ -81,10 +81,9 @@ def test_a_stall_is_raised_once_and_ends_when_data_comes(server):
 
 
 def test_a_server_that_falls_behind_says_so(server):
-    volume = series()[..., 0]
     with client(server, tr_s=0.0001) as run:
         for index in range(30):
-            run.send_volume(volume * (1 + index % 2 / 1000))
+            run.send_volume(still(index))
     assert [alert["kind"] for alert in alerts(server, run)] == ["behind"]
     assert max(run.measures(index).backlog for index in range(30)) > 1
 

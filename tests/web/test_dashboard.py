@@ -6,11 +6,10 @@ import signal
 from pathlib import Path
 
 import numpy as np
-import pytest
 from playwright.sync_api import expect
 
 import rtreg
-from tests.heads import SHAPE, client, head, pose, series
+from tests.heads import SHAPE, client, head, pose, series, still
 from tests.servers import eventually
 
 STILL, JERKED = series()[..., 0], series()[..., 1]  # 1.5 mm apart
@@ -54,8 +53,8 @@ def test_traces_grow_and_a_failed_volume_is_a_marked_gap(visit, server):
     expect(page.locator("#empty")).to_contain_text(server.endpoint)
     with client(server, scanner="growing", planned_volumes=20) as run:
         for count in (6, 12):
-            for _ in range(6):
-                run.send_volume(STILL)
+            for index in range(6):
+                run.send_volume(still(index))
             expect(page.locator("#readout")).to_contain_text(f"Volume {count - 1} ")
             for plot, colour in (("fd", "--text"), ("shifts", "--first"), ("turns", "--first")):
                 assert volumes_with(page, plot, colour, 20) == list(range(count))
@@ -147,8 +146,11 @@ def test_a_reload_a_frozen_server_and_a_restart_lose_nothing(visit, own_server):
     expect(page.locator("#lost")).to_be_hidden()
     np.testing.assert_allclose(shifts_on_page(page), shifts, atol=0.011)
     assert received == list(range(9))
-    with pytest.raises((rtreg.ServerError, rtreg.InputError)):
-        run.close()
+    run.send_volume(volumes[0])
+    expect(page.locator("#readout")).to_contain_text("Volume 9 ")
+    expect(page.locator("#phase")).to_have_text("Live")
+    run.close()
+    assert received == list(range(10))
 
 
 def test_a_stalled_stream_does_not_look_live(visit, server):
@@ -186,8 +188,8 @@ def test_two_browsers_share_one_alert(visit, server):
     pages[1].get_by_role("button", name="Sound off").click()
     eventually(lambda: pages[1].evaluate("tones") == 1)
     with client(server, scanner="shared", tr_s=10) as run:
-        for _ in range(6):
-            run.send_volume(STILL)
+        for index in range(6):
+            run.send_volume(still(index))
         expect(pages[1].locator("#state")).to_contain_text("Carry on")
         run.send_volume(head(pose(1.2, 0, 0, 0, 0, 0)))
         for page in pages:

@@ -6,7 +6,7 @@ from urllib.parse import urlencode
 import pytest
 from playwright.sync_api import expect
 
-from tests.heads import client, head, pose, series
+from tests.heads import client, head, pose, series, still
 from tests.servers import Server
 
 STILL, JERKED = series()[..., 0], series()[..., 1]
@@ -139,14 +139,14 @@ def test_several_scanners_and_their_limits(visit, tmp_path):
         expect(page.locator("#limits")).to_be_hidden()
         assert server.get("/api/limits").json()["fd_thresholds_mm"] == [0.1, 0.5]
 
-        for _ in range(12):
-            east.send_volume(STILL)
+        for index in range(12):
+            east.send_volume(still(index))
         expect(page.locator("#fd-filtered")).to_have_text("filtered 0.00")
         expect(page.locator("#plot-fd .key")).to_have_text(
             ["raw 0.00", "filtered 0.00", "usable 0.3", "jerk 0.5"]
         )
         with client(server, scanner="West", tr_s=3) as west:
-            for volume in [STILL] * 6 + [head(pose(0.7, 0, 0, 0, 0, 0))]:
+            for volume in [*map(still, range(6)), head(pose(0.7, 0, 0, 0, 0, 0))]:
                 west.send_volume(volume)
             expect(page.locator(".card .scanner")).to_have_text(["East", "West"])
             expect(page.locator(".card .headline")).to_have_text(["Carry on", "Watch the head"])
