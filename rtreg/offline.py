@@ -126,6 +126,8 @@ def register_file(
         }
         if tracker.reference is not None:
             centre = centre_above_minimum(grid, tracker.reference)
+            if carrier and centre is not None:
+                centre = carrier.point(centre)
             details["fsl_centre_mm"] = None if centre is None else centre.tolist()
         raised = [vars(replace(alert, active=False)) for alert in alerts]
         text = motion_table.summary_text(judged(details | sources, tally, raised), raised)

@@ -1,7 +1,6 @@
 """`rtreg move`, and what the commands that write one image share."""
 
 import logging
-import math
 from collections.abc import Iterable
 from contextlib import closing
 from pathlib import Path
@@ -10,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from rtreg.cli import common
+from rtreg.cli.transform import _numbers
 from rtreg.errors import InputError
 from rtreg.register.settings import Settings
 from rtreg.resample import INTERPOLATIONS
@@ -27,7 +27,6 @@ Out = Annotated[
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an earlier result.")]
 Interp = Annotated[str, typer.Option(metavar="NAME", help=f"One of {', '.join(INTERPOLATIONS)}.")]
 Clip = Annotated[bool, typer.Option(help="Keep each volume within the range of its input.")]
-Three = tuple[float, float, float] | None
 
 log = logging.getLogger(__name__)
 
@@ -36,10 +35,10 @@ def move(
     source: Source,
     out: Out,
     shift_mm: Annotated[
-        Three, typer.Option(metavar="X Y Z", help="Towards right, anterior and superior.")
+        str | None, typer.Option(metavar="X,Y,Z", help="Towards right, anterior and superior.")
     ] = None,
     turn_deg: Annotated[
-        Three, typer.Option(metavar="X Y Z", help="Right-handed, about x, then y, then z.")
+        str | None, typer.Option(metavar="X,Y,Z", help="Right-handed, about x, then y, then z.")
     ] = None,
     centre: Annotated[
         str | None,
@@ -68,9 +67,8 @@ def move(
         raise InputError("give either --transform, or --shift-mm and --turn-deg")
     if (centre and not turn_deg) or (format and not transform):
         raise InputError("--centre needs --turn-deg, and --from needs --transform; leave it out")
-    six = [*(shift_mm or (0, 0, 0)), *(turn_deg or (0, 0, 0))]
-    if not all(abs(number) < 1e6 for number in six):
-        raise InputError("a shift or a turn is out of range; give mm and degrees")
+    six = _numbers("--shift-mm", shift_mm, "0,0,0").tolist()
+    six += _numbers("--turn-deg", turn_deg, "0,0,0").tolist()
     from rtreg.geometry.rigid import invert, to_matrix
 
     record: dict[str, Any] = {"command": "move", "inverse": inverse}
@@ -135,10 +133,17 @@ def write_moved(
 def _stored(path: Path, format: str | None, series: "Series") -> "list[Floats]":
     import numpy as np
 
+    from rtreg.formats.images import is_image
+    from rtreg.formats.motion_source import read_source
+    from rtreg.formats.motion_table import SUMMARY
     from rtreg.formats.transforms import read_transforms
 
-    # MCFLIRT's reference, whose centre of mass its parameters need, is the middle volume.
-    matrices = read_transforms(path, series.grid, format, series.read(series.count // 2))
+    if (path / SUMMARY).is_file():
+        matrices = read_source(path, format, None).matrices
+    elif is_image(series.path):
+        matrices = read_source(path, format, series.path).matrices
+    else:
+        matrices = read_transforms(path, series.grid, format)
     if len(matrices) not in (1, series.count):
         raise InputError(
             f"{path} holds {len(matrices)} transforms for {series.count} volumes; "
@@ -163,10 +168,4 @@ def _centre(text: str, series: "Series") -> "Floats":
         if not mass.any():
             raise InputError("the first volume is blank, and has no centre; give --centre X,Y,Z")
         return series.grid.centre_of_mass(mass)
-    try:
-        point = [float(word) for word in text.split(",")]
-    except ValueError:
-        point = []
-    if len(point) != 3 or not all(map(math.isfinite, point)):
-        raise InputError(f"the centre cannot be {text!r}; give grid, mass, or X,Y,Z in RAS mm")
-    return np.array(point)
+    return _numbers("--centre", text, "0,0,0")

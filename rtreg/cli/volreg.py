@@ -60,5 +60,6 @@ def volreg(context: typer.Context) -> None:
     if failed:
         raise InputError(
             f"{len(failed)} of {chosen.count} sub-bricks FAILED: their numbers are nan, and they "
-            "are not aligned; leave them out, or try -twopass or a larger -maxite"
+            "are not aligned; leave them out, or try a -base in the steady state, -twopass, "
+            "or a larger -maxite"
         )

@@ -21,9 +21,13 @@ class Carrier:
         self.grid, self._plan = plan.onto or series.grid, plan
         self._link = link(plan.visit, tracker, series.grid) if plan.visit else np.eye(4)
         self._whole = self._link if plan.parent is None else self._link @ plan.parent
-        self._centre = invert(self._link)[:3] @ [*tracker.centre, 1]
+        self._centre = self.point(tracker.centre)
         self._mover = Mover(series.grid, self.grid, settings)
         self._smooth = Mover(series.grid, self.grid, replace(settings, interp="linear"))
+
+    def point(self, own: Floats) -> Floats:
+        """Where a point of the run's own reference lies in the one that was asked for."""
+        return np.asarray(invert(self._link)[:3] @ np.r_[own, 1])
 
     def motion(self, motion: Motion) -> Motion:
         """The same pose, measured from the reference that was asked for."""

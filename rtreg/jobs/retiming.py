@@ -98,8 +98,8 @@ def _require_shiftable(series: Series, tr_s: float, times_s: list[float], ignore
         )
     if not 0 <= ignore <= series.count - _LEAST_VOLUMES:
         raise InputError(
-            f"cannot ignore {ignore} of {series.count} volumes; shifting in time needs "
-            f"{_LEAST_VOLUMES} or more after those ignored"
+            f"cannot shift {series.count} volumes in time and ignore {ignore}; "
+            f"give at least {_LEAST_VOLUMES} that are not ignored"
         )
     if min(times_s) == max(times_s):
         log.warning("all slices have the same time, so nothing is shifted")

@@ -130,7 +130,10 @@ def _prepared(flags: Flags, series: Series, settings: Settings) -> tuple[Tracker
     if isinstance(reference, int) or alike(grid, base):
         found = tracker(reference, weights)
         if isinstance(reference, int) and found.reference_index != reference:
-            raise InputError(f"sub-brick {reference} is blank or unusable; give another -base")
+            raise InputError(
+                f"sub-brick {reference} is blank, or has nothing to fit within the weights; "
+                "give another -base, -weight or -edging"
+            )
         return found, _Frames(base, grid, _STILL)
     found = tracker(0, None)
     to_run = link((reference, base), found, grid)
