@@ -68,6 +68,11 @@ class Server:
         self._log.seek(0)
         return self._log.read()
 
+    def rings(self):
+        """The shared memory that it has mapped."""
+        maps = Path(f"/proc/{self.process.pid}/maps").read_text()
+        return set(map(Path, re.findall(r"/dev/shm/rtreg-\w+$", maps, re.M)))
+
     def get(self, path, **options):
         return self._http.get(self.url + path, **options)
 

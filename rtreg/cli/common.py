@@ -5,10 +5,13 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
+import numpy as np
 import typer
 from rich.console import Console
 from rich.progress import track
 
+from rtreg.errors import InputError
+from rtreg.geometry.grid import Floats
 from rtreg.quality.motion import Motion
 from rtreg.register.settings import METHODS
 from rtreg.resample import INTERPOLATIONS
@@ -63,6 +66,17 @@ def parse_reference(text: str | None) -> int | Path | None:
     if text is None:
         return None
     return int(text) if re.fullmatch(r"\s*[-+]?\d+\s*", text) else Path(text)
+
+
+def parse_numbers(flag: str, text: str | None, default: str) -> Floats:
+    words = re.split(r"\s*[,;]\s*|\s+", (text or default).strip().replace("−", "-"))
+    try:
+        values = np.array([*map(float, words)])
+    except ValueError:
+        values = np.empty(0)
+    if len(values) != default.count(",") + 1 or not (np.abs(values) < 1e6).all():
+        raise InputError(f"{flag} is {text!r}; write it like {default}, with decimal points")
+    return values
 
 
 def progress(items: Iterable[T], total: int, description: str) -> Iterable[T]:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from rtreg.cli import common
-from rtreg.cli.transform import _numbers
+from rtreg.cli.common import parse_numbers
 from rtreg.errors import InputError
 from rtreg.register.settings import Settings
 from rtreg.resample import INTERPOLATIONS
@@ -67,8 +67,8 @@ def move(
         raise InputError("give either --transform, or --shift-mm and --turn-deg")
     if (centre and not turn_deg) or (format and not transform):
         raise InputError("--centre needs --turn-deg, and --from needs --transform; leave it out")
-    six = _numbers("--shift-mm", shift_mm, "0,0,0").tolist()
-    six += _numbers("--turn-deg", turn_deg, "0,0,0").tolist()
+    six = parse_numbers("--shift-mm", shift_mm, "0,0,0").tolist()
+    six += parse_numbers("--turn-deg", turn_deg, "0,0,0").tolist()
     from rtreg.geometry.rigid import invert, to_matrix
 
     record: dict[str, Any] = {"command": "move", "inverse": inverse}
@@ -168,4 +168,4 @@ def _centre(text: str, series: "Series") -> "Floats":
         if not mass.any():
             raise InputError("the first volume is blank, and has no centre; give --centre X,Y,Z")
         return series.grid.centre_of_mass(mass)
-    return _numbers("--centre", text, "0,0,0")
+    return parse_numbers("--centre", text, "0,0,0")

@@ -1,13 +1,12 @@
 import logging
 import math
-import re
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from rtreg.cli.common import option
+from rtreg.cli.common import option, parse_numbers
 from rtreg.cli.convert import FORMAT_NAMES, Image, Overwrite
 from rtreg.errors import InputError
 
@@ -75,12 +74,12 @@ def transform(
     if not (files or shift_mm or turn_deg or quaternion or scale or shear):
         raise InputError("there is no transform; give a file, or parts such as --turn-deg 0,0,15")
     parts = affine.Parts(
-        _numbers("--shift-mm", shift_mm, "0,0,0"),
-        affine.quaternion_turn(_numbers("--quaternion", quaternion, "1,0,0,0"))
+        parse_numbers("--shift-mm", shift_mm, "0,0,0"),
+        affine.quaternion_turn(parse_numbers("--quaternion", quaternion, "1,0,0,0"))
         if quaternion
-        else affine.euler_turn(_numbers("--turn-deg", turn_deg, "0,0,0"), order),
-        _numbers("--scale", scale, "1,1,1"),
-        _numbers("--shear", shear, "0,0,0"),
+        else affine.euler_turn(parse_numbers("--turn-deg", turn_deg, "0,0,0"), order),
+        parse_numbers("--scale", scale, "1,1,1"),
+        parse_numbers("--shear", shear, "0,0,0"),
     )
     sources = [
         read_source(path, formats[n % len(formats)] if formats else None, image)
@@ -113,22 +112,9 @@ def transform(
         print(index, *("n/a" if math.isnan(v) else f"{v:z.6f}" for v in values), note, sep="\t")
 
 
-def _numbers(flag: str, text: str | None, default: str) -> "Floats":
-    import numpy as np
-
-    words = re.split(r"\s*[,;]\s*|\s+", (text or default).strip().replace("−", "-"))
-    try:
-        values = np.array([*map(float, words)])
-    except ValueError:
-        values = np.empty(0)
-    if len(values) != default.count(",") + 1 or not (np.abs(values) < 1e6).all():
-        raise InputError(f"{flag} is {text!r}; write it like {default}, with decimal points")
-    return values
-
-
 def _centre(text: str, source: "Source") -> "Floats":
     if text.lower() not in ("grid", "mass"):
-        return _numbers("--centre", text, "0,0,0")
+        return parse_numbers("--centre", text, "0,0,0")
     grid = source.space.known_grid
     point = source.mass_mm if text.lower() == "mass" else grid.centre if grid else None
     if point is None:

@@ -59,7 +59,7 @@ def test_bad_input_gets_one_line_and_leaves_nothing(tmp_path):
         ([tmp_path / "none.nii"], "does not exist"),
         ([tmp_path / "short.nii"], "cut short"),
         ([run, "--reference", 9], "0 to 4"),
-        ([run, "--reference", elsewhere], "5 mm from the run's"),
+        ([run, "--weights", elsewhere], "5 mm from the run's"),
         ([run, "--method", "best"], "classic"),
         ([run, "--threads", "two"], "--threads"),
     ]:

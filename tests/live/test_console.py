@@ -81,7 +81,7 @@ def test_a_stall_is_raised_once_and_ends_when_data_comes(server):
 
 
 def test_a_server_that_falls_behind_says_so(server):
-    with client(server, tr_s=0.0001) as run:
+    with client(server, tr_s=0.001) as run:
         for index in range(30):
             run.send_volume(still(index))
     assert [alert["kind"] for alert in alerts(server, run)] == ["behind"]

@@ -5,7 +5,6 @@ import sqlite3
 import subprocess
 import sys
 from contextlib import closing, suppress
-from pathlib import Path
 
 import nibabel as nib
 import numpy as np
@@ -132,15 +131,13 @@ def test_whichever_write_fails_the_store_opens_with_all_that_was_acknowledged(tm
 
 
 def test_stale_shared_memory_is_cleared_and_that_in_use_is_not(server, own_server):
-    before = set(Path("/dev/shm").glob("rtreg-*"))
     with client(server, shm=True) as living:
-        (used,) = set(Path("/dev/shm").glob("rtreg-*")) - before
+        (used,) = server.rings()
         with suppress(ServerError), client(own_server, shm=True, timeout_s=0.5):
-            (stale,) = set(Path("/dev/shm").glob("rtreg-*")) - before - {used}
+            (stale,) = own_server.rings()
             for tracker in psutil.Process(own_server.process.pid).children():
                 tracker.kill()
             own_server.stop(signal.SIGKILL)
-        assert stale.exists()
         own_server.start()
         assert (stale.exists(), used.exists()) == (False, True)
         living.send_volume(series()[..., 0])

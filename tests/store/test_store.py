@@ -15,13 +15,9 @@ from tests.servers import Server, assert_refused, eventually, receive, rtreg
 ANY_PORTS = ("--port", 0, "--ingest", "tcp://127.0.0.1:0")
 
 
-def rings():
-    return set(Path("/dev/shm").glob("rtreg-*"))
-
-
 @pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
 def test_runs_are_there_after_a_restart(own_server, how):
-    volumes, before = series("int16"), rings()
+    volumes = series("int16")
     with client(own_server, dtype="int16", name="whole") as whole:
         for index in range(5):
             whole.send_volume(volumes[..., index])
@@ -30,11 +26,12 @@ def test_runs_are_there_after_a_restart(own_server, how):
         cursor = receive(socket, 4)[-1]["cursor"]
     cut = client(own_server, shm=True, timeout_s=1)
     cut.motion(cut.send_volume(volumes[..., 0]))
+    (ring,) = own_server.rings()
 
     assert own_server.stop(how) == (-how if how == signal.SIGKILL else 0)
     with pytest.raises(ServerError):
         cut.close()
-    eventually(lambda: rings() <= before)
+    eventually(lambda: not ring.exists())
     assert "Traceback" not in own_server.log
 
     own_server.start()
