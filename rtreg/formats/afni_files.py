@@ -35,7 +35,7 @@ def read_parameters(path: Path, space: Space) -> Floats:
     elif sorted(table.names) == sorted(_NAMES):
         rows = numbers(table, 6)[:, [table.column(name) for name in _NAMES]]
     else:
-        rows = six_numbers(table, True, "degrees")
+        rows = six_numbers(table, True, "degrees", "zxy")
     grid = space.grid
     return each(lambda row: from_afni(row, grid), rows, (4, 4))
 

@@ -1,6 +1,7 @@
 """Rows of numbers, which most motion files are."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -13,6 +14,7 @@ from rtreg.geometry.grid import Floats
 _NUMERIC = re.compile(r"[-+−]?[.,]?\d[\d.,]*(e[-+−]?\d+)?|[-+]?(nan|inf)|#?n/?a|null|#.*", re.I)
 _SUMMARIES = ("total", "sum", "mean", "average")
 _TURN = re.compile(r"rot|roll|pitch|yaw|^r_?[xyz]|rad|deg|°")
+_AXIS = re.compile(r"([xyz])(?![a-z])")
 _SHIFT = re.compile(r"trans|shift|mm|^[dt]?_?[xyz]$|^d[slp]$")
 
 
@@ -21,18 +23,35 @@ def untitled(text: str, source: str) -> Table:
     table = bare_table(text, source)
     for start, row in enumerate(table.rows):
         numbers = sum(bool(_NUMERIC.fullmatch(cell)) for cell in row.cells)
-        if numbers >= 3 and 2 * numbers > len(row.cells):
+        if numbers >= 3 and 2 * numbers > len(row.cells) and not _counts_columns(row, table):
             above = table.rows[start - 1].cells if start else ()
-            if above and all(_NUMERIC.fullmatch(cell) for cell in above):
-                raise table.error(table.rows[start - 1], "the row is cut short; mend it")
+            if above and _is_spoiled(table.rows[start - 1], table, len(row.cells)):
+                raise table.error(table.rows[start - 1], "the row is cut short or spoiled; mend it")
             names = tuple(map(str.lower, above)) if len(above) == len(row.cells) else ()
             return replace(table, names=names, rows=table.rows[start:])
     raise InputError(f"{source} has no rows of numbers; give a motion file or a transform")
 
 
+def _counts_columns(row: Row, table: Table) -> bool:
+    """pandas heads a table with 0, 1, 2, …, which would pass for a volume."""
+    counted = tuple(map(str, range(len(row.cells))))
+    return row.cells == counted and row is table.rows[0] and len(table.rows) > 1
+
+
+def _is_spoiled(row: Row, table: Table, width: int) -> bool:
+    """Taken for a title, a first row would be lost, and every volume would be off by one."""
+    decimals = sum(bool(re.search(r"\d[.,]\d", cell)) for cell in row.cells)
+    numeric = all(map(_NUMERIC.fullmatch, row.cells)) and not _counts_columns(row, table)
+    return numeric or (len(row.cells) == width and decimals > 1)
+
+
+def usual_width(table: Table) -> int:
+    return Counter(len(row.cells) for row in table.rows).most_common(1)[0][0]
+
+
 def numbers(table: Table, *widths: int) -> Floats:
     """Every cell of a table whose rows all have one of these widths."""
-    width = len(table.rows[0].cells)
+    width = usual_width(table)
     width = width if width in widths else widths[0]
     for row in table.rows:
         if len(row.cells) != width:
@@ -55,7 +74,7 @@ def _values(table: Table, row: Row, chosen: Sequence[int]) -> list[float | None]
     return values
 
 
-def six_numbers(table: Table, turns_first: bool, unit: str) -> Floats:
+def six_numbers(table: Table, turns_first: bool, unit: str, axes: str = "xyz") -> Floats:
     """Refuses a header that speaks against the format's order or its unit of angle."""
     values = numbers(table, 6)
     other = "deg|°" if unit == "radians" else "rad"
@@ -65,6 +84,8 @@ def six_numbers(table: Table, turns_first: bool, unit: str) -> Floats:
             problem = f"but this format is in {unit}; check --from"
         elif (_SHIFT if is_turn else _TURN).search(name):
             problem = f"but this format has a {'turn' if is_turn else 'shift'} there; check --from"
+        elif (axis := _AXIS.search(name)) and axis[1] != axes[column % 3]:
+            problem = f"but this format has {axes[column % 3]} there; check --from"
         else:
             continue
         raise InputError(f"{table.source}: column {column + 1} is named {name!r}, {problem}")

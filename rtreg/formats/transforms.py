@@ -13,7 +13,7 @@ import numpy as np
 
 from rtreg.errors import InputError
 from rtreg.formats import afni_files, brainvoyager, fmriprep, fsl, itk, spm
-from rtreg.formats.number_rows import as_text, four_by_four, untitled
+from rtreg.formats.number_rows import as_text, four_by_four, untitled, usual_width
 from rtreg.formats.numbered import in_order, listing
 from rtreg.formats.space import LARGEST_TURN_RAD, Space, centre_above_minimum
 from rtreg.formats.staging import staging
@@ -189,7 +189,7 @@ def detect(path: Path) -> str:
     if text.startswith(("MATLAB", "\x89HDF", "‰HDF")):
         raise InputError(f"{path} is a MATLAB or HDF5 file; give the motion as text")
     table = untitled(text, str(path))
-    return _by_width(path, len(table.rows[0].cells), len(table.rows))
+    return _by_width(path, usual_width(table), len(table.rows))
 
 
 def _by_width(path: Path, width: int, height: int) -> str:

@@ -17,6 +17,7 @@ from rtreg.formats.images import open_image
 from rtreg.formats.sidecar import read_timing
 from rtreg.geometry.grid import Grid
 from tests import data, heads
+from tests.servers import rtreg
 from tests.streams import OBLIQUE
 
 GRID = Grid.checked(heads.SHAPE, heads.AFFINE)
@@ -87,6 +88,15 @@ def test_each_kind_gives_the_clean_files_result(tmp_path, kind, clean, capsys):
         plan = plan_for(series, str(mask), mask, None, None, mask)
     for found in plan.reference, plan.weights, plan.labels:
         assert_array_equal(found, labels[..., 0])
+
+
+def test_replay_takes_a_folder_and_a_brik_as_its_reference(tmp_path, server, clean):
+    volumes = heads.series("int16")
+    folder, brik = (save_as(kind, tmp_path / kind, volumes) for kind in ("folder", "brik"))
+    result = rtreg("replay", folder, "--reference", brik, "--to", server.endpoint, "--speed", "max")
+    assert (result.returncode, result.stderr) == (0, "")
+    found = [each["matrix"] for each in server.motion(server.get("/api/runs").json()[0]["id"])]
+    assert_allclose(found, data.load_matrices(clean / "motion.world.txt"), atol=1e-4)
 
 
 def test_analyze_without_spms_mat_says_that_the_sides_are_a_guess(tmp_path):

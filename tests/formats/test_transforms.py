@@ -177,6 +177,14 @@ def test_a_failed_volume_stays_missing_or_is_refused(tmp_path, name):
         assert not [*tmp_path.iterdir()]
 
 
+@pytest.mark.parametrize(
+    "text", ["0,1,2,3,4,5\n0,0,0,0,2,0", "dL dP dS roll pitch yaw\n2 0 0 0 0 0"]
+)
+def test_a_header_over_afnis_numbers(tmp_path, text):
+    (tmp_path / "a.1D").write_text(text)
+    assert_allclose(read_in(SPACE, tmp_path / "a.1D", None), [heads.pose(2, 0, 0, 0, 0, 0)])
+
+
 def test_a_folder_of_matrices_has_no_stale_or_silently_absent_file(tmp_path):
     write_in(SPACE, tmp_path / "m", RUN, "fsl-mat", False)
     with pytest.raises(InputError, match="--overwrite"):
@@ -211,6 +219,8 @@ def test_tables_as_people_save_them(tmp_path, name, gap, point, above, encoding)
         ("a.par", "x y z rx ry rz\n0 0 0 0 0 0", None, "column 1 is named 'x'"),
         ("rp_a.txt", "x y z a_deg b_deg c_deg\n0 0 0 0 0 0", None, "is in radians"),
         ("a.1D", "0 0 0 0 0 0\n0 0 0 0 0", None, "line 2: 5 values"),
+        ("a.1D", "rx ry rz x y z\n0 0 0 0 0 0", None, "has z there"),
+        ("a.1D", "(0.1) (0.2) (0.3) 0 0 0\n0 0 0 0 0 0", None, "line 1: the row is cut short"),
         ("a.1D", "0 0\n0 0 0 0 0 0", None, "line 1: the row is cut short"),
         ("a.1D", "0 0 0 0 0 0\n0 nan 0 0 0 0", None, "line 2: a value is missing"),
         ("a.txt", "1 0 0 0\n0 1 0 0\n0 0 1 0\n0 0 0 1", None, "--from world or fsl-mat"),
