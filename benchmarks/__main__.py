@@ -8,7 +8,7 @@ import argparse
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from benchmarks import accuracy, endurance, figure, folder, live, page, speed
+from benchmarks import accuracy, endurance, figure, folder, fuzz, live, page, speed
 from tests.data import DATA
 
 PARTS = {
@@ -27,6 +27,7 @@ PARTS = {
 ENDURANCE = {
     "kills": endurance.kills,
     "writes": endurance.failing_writes,
+    "fuzz": fuzz.bad_input,
     "scanners": endurance.scanners,
 }
 FIGURE = Path(__file__).parents[1] / "docs" / "performance.png"

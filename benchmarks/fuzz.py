@@ -1,4 +1,4 @@
-"""The long form of the trial of bad input: 100,000 generated messages and files."""
+"""The long form of the trial of bad input: over 100,000 generated messages and files."""
 
 from concurrent.futures import ThreadPoolExecutor
 
@@ -27,6 +27,8 @@ TO_THE_READERS = {
     "Events": 6_000,
     "Motion traces": 5_000,
     "Results folders": 5_000,
+    "Motion formats": 6_000,
+    "HEAD/BRIK and Analyze": 4_000,
 }
 
 

@@ -74,9 +74,10 @@ def run_server(
         workers.add("hub", hub)
         if doorman:
             workers.add("keys", doorman)
-        workers.add("native", parts.enter_context(closing(NativeIngest(router, hub))))
         for kind, adapter in adapters(hub):
             workers.add(kind, parts.enter_context(closing(adapter)))
+        # Last, since a sender may be waiting to resume, and its run needs every output.
+        workers.add("native", parts.enter_context(closing(NativeIngest(router, hub))))
         config = uvicorn.Config(
             create_app(hub, endpoint, doors, metrics, lambda: all(workers.states().values())),
             loop="asyncio",  # uvloop would accept past the turnstile

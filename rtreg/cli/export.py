@@ -1,6 +1,7 @@
 """`rtreg export`: a stored run as a folder of results."""
 
 import math
+import sys
 from contextlib import closing
 from pathlib import Path
 from typing import Annotated
@@ -50,6 +51,8 @@ def export(
                 _copy_image(path, folder / name, None)
             elif count:
                 _copy_image(path, folder / name, count)
+    for notice in results.run.notices:
+        print(f"rtreg: {notice}", file=sys.stderr)
     so_far = " so far, of a run that is still going on" * running
     print(f"{out}: {count} volume{'s' * (count != 1)}{so_far}")
 

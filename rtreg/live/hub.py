@@ -32,7 +32,7 @@ from rtreg.quality.plan import Plan
 from rtreg.quality.tracker import Tracker
 from rtreg.register.settings import Settings
 from rtreg.store.database import Store
-from rtreg.store.images import RunImages
+from rtreg.store.images import WITH_IMAGES, RunImages
 
 log = logging.getLogger(__name__)
 
@@ -75,6 +75,9 @@ class Hub:
         """Refuse a run before anything is allocated for it."""
         running = self.running.copy().values()
         require_room(start, [run.start for run in running])
+
+    def listed_sources(self) -> list[Source]:
+        return sorted(self.sources, key=lambda source: source.kind != "native")
 
     def start_run(self, start: Start, listener: Listener) -> Run:
         """Begin a run, or take up the stored one of the same key."""
@@ -124,7 +127,7 @@ class Hub:
             stored = self.store.run(run_id)
             if stored is None or run_id in (*self.running, self._deleting):
                 raise BusyError("the run of this key is still being closed; send this again")
-            if stored["images"] not in ("kept", "passing"):
+            if stored["images"] not in WITH_IMAGES:
                 raise InputError("the run of this key is over, and its images are gone")
             start, settings = restored(stored, self.store.run_folder(run_id), given)
             referencing = Referencing(start, settings, self.running.__len__)

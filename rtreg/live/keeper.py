@@ -5,6 +5,7 @@ import queue
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from itertools import groupby
 
 import numpy as np
 
@@ -31,6 +32,7 @@ class Keeper:
         self._run_id, self._store, self.images = run_id, store, images
         self._companions = companions
         self._written: dict[tuple[int, int], int] = {}  # by volume and echo, a bit for each slice
+        self._lost: set[Arrival] = set()
         self._problem: str | None = None
         self._logged: str | None = None
         self._waiting: queue.SimpleQueue[_Waiting | None] = queue.SimpleQueue()
@@ -71,7 +73,9 @@ class Keeper:
                 del self._companions[name]
             self.images.raw(slices.echo).write(slices.index, slices.pixels, slices.first_slice)
         except OSError as error:
+            self._lost.add(arrival)
             return self._failed(f"volume {slices.index}", error)
+        self._lost.discard(arrival)
         self._note(arrival)
         return arrival
 
@@ -93,6 +97,17 @@ class Keeper:
         """Why storing has failed since the last call, if it has."""
         problem, self._problem = self._problem, None
         return problem or self._store.fault
+
+    def loss(self) -> str | None:
+        """After closing: a sentence that names the volumes whose pixels are not all stored."""
+        lost = sorted({arrival.volume for arrival in self._lost})
+        groups = (
+            [n for _, n in each] for _, each in groupby(enumerate(lost), lambda x: x[1] - x[0])
+        )
+        spans = ", ".join(f"{g[0]} to {g[-1]}" if len(g) > 1 else str(g[0]) for g in groups)
+        if not lost:
+            return None
+        return f"These volumes were measured but not stored, and their images have holes: {spans}."
 
     def close(self) -> None:
         """Answers all that waits."""
@@ -129,6 +144,7 @@ class Keeper:
                 self.images.commit([arrival for arrival, _, _ in batch])
             except OSError as error:
                 for arrival, done, _ in batch:
+                    self._lost.add(arrival)
                     self._written.pop(arrival[:2], None)
                     done(self._failed(f"volume {arrival.volume}", error))
             else:

@@ -153,6 +153,8 @@ class Run:
         self._attempt(self._check_disk)
         state = "interrupted" if end.interrupted or self._fault else "finished"
         try:
+            if loss := self._keeper.loss():
+                self._pipeline.journal.amend({"notices.loss": loss})
             self._pipeline.journal.end(state)
         except Exception as error:
             log.error("run %s could not be closed: %s", self.id, error)

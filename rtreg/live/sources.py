@@ -16,7 +16,7 @@ class Source:
     """One way in or out. Any thread may call it."""
 
     def __init__(self, kind: str, address: str, announce: Callable[[], None]) -> None:
-        self._kind, self._address, self._announce = kind, address, announce
+        self.kind, self._address, self._announce = kind, address, announce
         self._last: tuple[str, str | None, bool] = "Nothing has arrived yet.", None, False
         self._skipped: dict[tuple[str, str], dict[str, Any]] = {}
         self._lock = threading.Lock()
@@ -29,7 +29,7 @@ class Source:
     def problem(self, text: str) -> None:
         """Something that a person must put right. Repeating it changes nothing."""
         if (text, True) != (self._last[0], self._last[2]):
-            log.warning("%s %s: %s", self._kind, self._address, text)
+            log.warning("%s %s: %s", self.kind, self._address, text)
             self._last = text, now(), True
             self._announce()
 
@@ -42,11 +42,11 @@ class Source:
             if len(self._skipped) > _MAX_SKIPPED:
                 del self._skipped[next(iter(self._skipped))]
         if count == 1:
-            log.info("%s %s: skipped %s: %s", self._kind, self._address, what, reason)
+            log.info("%s %s: skipped %s: %s", self.kind, self._address, what, reason)
         self._announce()
 
     def described(self) -> dict[str, Any]:
         with self._lock:
             skipped = list(self._skipped.values())[::-1]
         last = dict(zip(("last", "at", "problem"), self._last, strict=True))
-        return {"kind": self._kind, "address": self._address, **last, "skipped": skipped}
+        return {"kind": self.kind, "address": self._address, **last, "skipped": skipped}

@@ -90,7 +90,9 @@ class Visits:
                 notice = "The head does not match the last visit's, so this run begins a new visit."
             else:
                 notice = "The head does not match that in the visit's first run."
-        self._store.amend_run(run_id, {"from_first_run": found, "notices.visit": notice})
+        # Why a run began its visit stays true when the run is resumed.
+        noted = {} if first["id"] == run_id else {"notices.visit": notice}
+        self._store.amend_run(run_id, {"from_first_run": found, **noted})
         self._located(run_id, pose)
 
 

@@ -8,7 +8,9 @@ MAX_DUMMY_VOLUMES = 100
 _MAX_DETECTED = 20
 _FIRST_DROP = 0.035  # a first, unsaturated volume is far brighter; a warming scanner is not
 _LATER_DROP = 0.006
-_ALIKE = 0.85  # a lesser correlation is a jump or a fault, whose change of brightness says nothing
+# Correlations, of the voxels and of their steps from slice to slice. Lesser ones show a jump, or
+# motion within the volume, and then a change of brightness says nothing.
+_ALIKE, _STEPS_ALIKE = 0.85, 0.55
 
 
 class SteadyState:
@@ -21,9 +23,10 @@ class SteadyState:
         self._declared = declared is not None
         self._before: Floats | None = None
         self._drop: float | None = None
+        self._earlier_first = 0
 
     def add(self, index: int, pixels: Pixels | None) -> bool:
-        """Returns whether the steady state now starts here, after volumes that came before it."""
+        """Returns whether the volumes so far must be taken again, since `first` has moved."""
         if self._declared:
             self.settled = index >= self.first
             return self.settled
@@ -39,8 +42,12 @@ class SteadyState:
         least, most = (_FIRST_DROP, 0.8) if self._drop is None else (_LATER_DROP, self._drop)
         if not least < drop < most:
             self.settled = True
-            return False
-        self.first, self._drop = index, drop
+            # A signal that comes back up had only dipped, and the dim volume is the odd one.
+            dipped = self._drop is not None and drop < -self._drop / 2
+            if dipped:
+                self.first = self._earlier_first
+            return dipped
+        self._earlier_first, self.first, self._drop = self.first, index, drop
         return True
 
 
@@ -53,6 +60,11 @@ def _sample(pixels: Pixels) -> Floats | None:
     return sample if np.ptp(sample) > 0 else None
 
 
+def _correlation(first: Floats, second: Floats) -> float:
+    a, b = (each.ravel() - each.mean() for each in (first, second))
+    return float(a @ b / (np.linalg.norm(a) * np.linalg.norm(b) + 1e-300))
+
+
 def _drop(before: Floats, after: Floats) -> float:
     """The share of brightness lost, whatever amount of head is in view.
 
@@ -60,7 +72,8 @@ def _drop(before: Floats, after: Floats) -> float:
     """
     sums = np.array([before.sum(axis=0), after.sum(axis=0)])
     used = (sums > 0.3 * sums.max(axis=1, keepdims=True)).all(axis=0)
-    if not used.any() or np.corrcoef(before.ravel(), after.ravel())[0, 1] < _ALIKE:
+    alike = _correlation(before, after) > _ALIKE
+    if not (used.any() and alike and _correlation(np.diff(before), np.diff(after)) > _STEPS_ALIKE):
         return 0.0
     squares = np.array([(each**2).sum(axis=0) for each in (before, after)])
     slices, whole = squares[:, used] / sums[:, used], squares.sum(axis=1) / sums.sum(axis=1)

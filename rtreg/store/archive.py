@@ -28,6 +28,9 @@ FROM runs WHERE {} ORDER BY runs.number DESC
 class Archive:
     """Any thread may call it."""
 
+    fault: str | None = None
+    """Why a server holds its database in memory for now, if it does."""
+
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self._readers: list[sqlite3.Connection] = []

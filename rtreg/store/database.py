@@ -83,8 +83,6 @@ class Store(Archive):
         self._claim = filelock.FileLock(folder / "rtreg.lock", thread_local=False)
         self._writing = threading.Lock()
         self._spare: Spare | None = None
-        self.fault: str | None = None
-        """Why the database is in memory for now, if it is."""
         try:
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
             self._claim.acquire(timeout=0)

@@ -12,6 +12,7 @@ from rtreg.formats.nifti import NiftiWriter, new_header, read_image, write_image
 from rtreg.geometry.grid import Grid, Pixels
 
 ARRIVALS = "arrivals.bin"
+WITH_IMAGES = ("kept", "passing")  # the values of a run's `images` while it has them
 _ARRIVAL = struct.Struct("<4I")
 
 

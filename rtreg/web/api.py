@@ -82,7 +82,7 @@ def routes(hub: Hub) -> APIRouter:
     @router.get("/sources", response_model=list[models.Source])
     async def sources() -> list[dict[str, Any]]:
         """Each way in or out, and what it last saw."""
-        return [source.described() for source in hub.sources]
+        return [source.described() for source in hub.listed_sources()]
 
     @router.get("/limits")
     async def limits() -> Limits:

@@ -27,7 +27,7 @@ def routes(hub: Hub, ingest: str) -> APIRouter:
         return json.dumps(
             {
                 "ingest": ingest,
-                "sources": [source.described() for source in hub.sources],
+                "sources": [source.described() for source in hub.listed_sources()],
                 "scanners": store.current_runs(),
             }
         )

@@ -42,6 +42,10 @@ def routes(archive: Archive) -> APIRouter:
         return Response(text_file(archive, run_id, name), media_type=kind, headers=headers)
 
     def report(run_id: str) -> Response:
+        if archive.fault:
+            raise HTTPException(
+                503, f"no report can be made while the disk fails ({archive.fault})"
+            )
         if not drawing.acquire(blocking=False):
             busy = f"{MAX_REPORTS} reports are being made already; ask again in a moment"
             raise HTTPException(503, busy, {"Retry-After": "2"})

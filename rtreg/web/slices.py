@@ -17,7 +17,7 @@ from rtreg.geometry.grid import Grid, Pixels
 from rtreg.live.hub import Hub
 from rtreg.quality.activation import REGRESSORS
 from rtreg.store.archive import Run
-from rtreg.store.images import read_reference
+from rtreg.store.images import WITH_IMAGES, read_reference
 from rtreg.web.api import require_run
 from rtreg.web.planes import Planes
 
@@ -58,7 +58,7 @@ def routes(hub: Hub) -> APIRouter:
         run, folder = require_run(store, run_id), store.run_folder(run_id)
         if not 0 <= index < measured:
             raise HTTPException(404, "This volume has not arrived yet.")
-        if run["images"] not in ("kept", "passing"):
+        if run["images"] not in WITH_IMAGES:
             raise HTTPException(404, "This run's images were not kept.")
         if not run["centre_mm"] and view != "raw":
             raise HTTPException(404, "The run has no reference yet.")

@@ -4,6 +4,7 @@ import importlib
 import json
 import logging
 import resource
+import shutil
 import signal
 import subprocess
 import sys
@@ -59,7 +60,7 @@ def _main(module, folder, seed, cpu_s, left):
     for kind, first, count in left:
         for number in range(first, count):
             for path in folder.iterdir():
-                path.unlink()
+                shutil.rmtree(path) if path.is_dir() else path.unlink()
             # Neither signal has a handler, so they also end a loop inside a library.
             signal.setitimer(signal.ITIMER_PROF, cpu_s)
             signal.alarm(WALL_S)

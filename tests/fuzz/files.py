@@ -10,15 +10,20 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 
+from rtreg.formats.brik import write_brik
 from rtreg.formats.dicom.options import Reading
 from rtreg.formats.dicom.recorded import open_scanner_series
 from rtreg.formats.events import read_events
+from rtreg.formats.images import open_image
 from rtreg.formats.nifti import NiftiReader, NiftiWriter
 from rtreg.formats.results import read_results
 from rtreg.formats.sidecar import read_timing
+from rtreg.formats.transforms import FORMATS, read_transforms, write_transforms
+from rtreg.geometry.grid import Grid
 from rtreg.quality.design import Design
 from rtreg_sim.traces import read_trace
 from tests.fuzz import mutate, scanner_files
+from tests.heads import pose
 from tests.results import write_results
 
 _EVENTS = "onset\tduration\ttrial_type\n0\t10.5\tfaces\n20.25\t0\thouses\n40\tn/a\tfaces\n"
@@ -148,6 +153,54 @@ def results(rng, folder):
     read_results(folder)
 
 
+_GRID = Grid.checked(scanner_files.volumes().shape[:3], scanner_files.AFFINE)
+
+
+@cache
+def _written(kind):
+    """By name, the files of two volumes' motion in a format, or of an image."""
+    volumes = scanner_files.volumes().astype("int16")
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        if kind == "brik":
+            write_brik(folder / "bold", np.moveaxis(volumes, 3, 0), _GRID, 2.0)
+        elif kind == "analyze":
+            nib.Spm2AnalyzeImage(volumes, scanner_files.AFFINE).to_filename(folder / "bold.img")
+        else:
+            matrices = np.array([pose(1, 2, 3, 1, -2, 0.5), pose(0, 1, 0, 0, 1, 0)])
+            count = 1 if kind == "bv-trf" else 2
+            write_transforms(folder / "motion.txt", matrices[:count], kind, _GRID, volumes[..., 0])
+        paths = sorted(path for path in folder.rglob("*") if path.is_file())
+        return {path.relative_to(folder): path.read_bytes() for path in paths}
+
+
+def _spoil_one(rng, folder, kind):
+    files = _written(kind)
+    spoiled = rng.choice([name for name in files if name.suffix not in (".BRIK", ".img")])
+    for name, data in files.items():
+        (path := folder / name).parent.mkdir(exist_ok=True)
+        if name != spoiled:
+            path.write_bytes(data)
+        elif kind == "analyze":
+            fields = [(at, form) for at in range(0, len(data) - 4, 2) for form in ("<h", "<f")]
+            path.write_bytes(mutate.some(rng, mutate.field, data, fields))
+        else:
+            _write(rng, path, mutate.some(rng, mutate.text, data.decode()))
+
+
+def motion_files(rng, folder):
+    _spoil_one(rng, folder, kind := rng.choice(sorted(FORMATS)))
+    named = kind if rng.random() < 0.7 else None
+    read_transforms(folder / "motion.txt", _GRID, named, scanner_files.volumes()[..., 0])
+
+
+def other_images(rng, folder):
+    _spoil_one(rng, folder, kind := rng.choice(["brik", "analyze"]))
+    with closing(open_image(next(folder.glob("*.HEAD" if kind == "brik" else "*.img")))) as series:
+        for index in sorted({0, series.count - 1}):
+            series.read(index)
+
+
 CASES = {
     "DICOM elements": dicom,
     "Siemens CSA": csa,
@@ -159,4 +212,6 @@ CASES = {
     "Events": events,
     "Motion traces": trace,
     "Results folders": results,
+    "Motion formats": motion_files,
+    "HEAD/BRIK and Analyze": other_images,
 }

@@ -6,6 +6,7 @@ import time
 import pytest
 from numpy.testing import assert_allclose
 
+from rtreg.formats.dicom.parts import series_name
 from tests.exports import Export, drop
 from tests.heads import save, six
 from tests.ingest.test_folder import Watching
@@ -34,14 +35,14 @@ def test_one_moving_head_gives_the_same_motion_by_every_route(tmp_path):
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGTERM])
 def test_a_watched_folder_picks_up_where_it_was(tmp_path, how):
     root = tmp_path / "incoming"
-    old, done, cut, missed = (Export(name) for name in ("old", "done", "cut", "missed"))
+    old, done, cut, missed = (Export(name, tr_s=20) for name in ("old", "done", "cut", "missed"))
     drop(root / "old", *map(old.mosaic, range(5)))
     time.sleep(0.02)  # the files' clock is coarse
     with Watching(tmp_path / "data", "--watch", root) as server:
-        drop(root / "done", *map(done.mosaic, range(5)))
-        server.wait(done.name, 5, "finished")
         drop(root / "cut", *map(cut.mosaic, range(2)))
         begun = server.wait(cut.name, 2)
+        drop(root / "done", *map(done.mosaic, range(5)))
+        finished = server.wait(done.name, 5, "finished")
         server.stop(how)
         drop(root / "cut", *map(cut.mosaic, range(2, 5)), prefix="j")
         drop(root / "missed", *map(missed.mosaic, range(5)))
@@ -50,3 +51,12 @@ def test_a_watched_folder_picks_up_where_it_was(tmp_path, how):
             server.assert_moved(server.wait(series.name, 5, "finished"), range(5))
         assert server.named(cut.name)[0]["id"] == begun["id"]
         assert len(server.get("/api/runs").json()) == 3
+        assert server.run(finished["id"])["ended_at"] == finished["ended_at"]
+
+
+@pytest.mark.parametrize(
+    ("description", "identity"), [("sub-778899_rest", "MRN778899"), ("rest_muller", "Müller^Jo")]
+)
+def test_a_description_that_holds_part_of_an_identity_is_left_out(description, identity):
+    assert series_name("Series 7", description, identity) == "Series 7"
+    assert series_name("Series 7", "rest", identity) == "Series 7: rest"

@@ -81,7 +81,7 @@ def test_a_declaration_or_a_chosen_reference_is_obeyed():
         align(volumes, affine, dummy_volumes=5)
 
 
-@pytest.mark.parametrize("fault", ["jump", "spike", "drift", "empty"])
+@pytest.mark.parametrize("fault", ["jump", "spike", "drift", "empty", "dip", "spoilt"])
 def test_other_trouble_in_the_second_volume_is_not_taken_for_settling(fault):
     motion = np.zeros((4, 6))
     motion[1:] = (fault == "jump") * np.array([0, 12, -12, 10, 0, 0])
@@ -91,6 +91,11 @@ def test_other_trouble_in_the_second_volume_is_not_taken_for_settling(fault):
         spike_every=int(fault == "spike"),
         drift_percent=-6 * (fault == "drift"),
     )
+    if fault == "dip":
+        volumes[..., 1] = volumes[..., 1] * 0.9
+    if fault == "spoilt":  # the head was elsewhere for every second slice
+        volumes[:, :, ::2, 1] = np.roll(volumes[:, :, ::2, 1], 2, axis=1)
+        volumes = volumes[..., :2] * np.float32([1, 0.94])
     if fault == "empty":
         volumes[..., 1] = np.random.default_rng(0).rayleigh(15, volumes.shape[:3])
     assert align(volumes, affine)[1][0].status == "ok"

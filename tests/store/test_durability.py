@@ -52,7 +52,7 @@ def test_a_run_keeps_its_settings_and_alerts_over_a_restart(own_server):
     assert own_server.get(f"{path}/measures").json()[:3] == before
     alerts = own_server.get(f"{path}/alerts").json()
     assert [alert["number"] for alert in alerts] == list(range(len(alerts)))
-    assert [a["index"] for a in alerts if a["kind"] == "jerk"] == [1, 3]
+    assert [a["index"] for a in alerts if a["kind"] == "jerk"] == [1, 2, 3]
 
 
 def test_stored_volumes_are_registered_after_a_crash_without_their_sender(own_server):
@@ -121,6 +121,7 @@ def test_monitoring_goes_on_while_the_disk_takes_nothing(own_server):
     server.start()
     assert [record["status"] for record in server.motion(run.run_id)] == ["ok"] * 4
     assert server.run(past)["note"] == "meanwhile"
+    assert server.run(run.run_id)["notices"][0].endswith("have holes: 1.")
 
 
 @pytest.mark.skipif(sys.platform != "linux" or not shutil.which("cc"), reason="needs Linux and cc")

@@ -1,6 +1,7 @@
 """What every kind of scanner file is read into. Nothing here may hold a patient's identity."""
 
 import re
+import unicodedata
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -96,15 +97,22 @@ class Part:
 def series_name(title: str, description: str, identity: str) -> str:
     """The description is left out if it repeats any word of the patient's name or ID."""
     description = "".join(filter(str.isprintable, description)).strip()[:64]
-    words = re.findall(r"[^\s^=,]{2,}", identity[:2000].casefold())
+    identity = _plain(identity[:2000])
+    words = re.findall(r"[^\s^=,]{2,}", identity) + re.findall(r"\d{4,}|[^\W\d_]{4,}", identity)
     # A short word is too often a part of another to count unless it stands alone.
     patterns = (
         re.escape(word) if len(word) > 3 else rf"(?<![a-z]){re.escape(word)}(?![a-z])"
         for word in words
     )
-    if not description or any(re.search(each, description.casefold()) for each in patterns):
+    if not description or any(re.search(each, _plain(description)) for each in patterns):
         return title
     return f"{title}: {description}"
+
+
+def _plain(text: str) -> str:
+    """Without case or accents."""
+    letters = unicodedata.normalize("NFKD", text.casefold())
+    return "".join(each for each in letters if not unicodedata.combining(each))
 
 
 def scaled(pixels: Pixels, slopes: Floats, intercepts: Floats) -> Pixels:

@@ -18,7 +18,7 @@ from rtreg.live.hub import Hub
 from rtreg.live.memory import MAX_HELD_BYTES
 from rtreg.live.sources import Source
 from rtreg.quality.plan import Plan
-from rtreg.store.images import read_reference
+from rtreg.store.images import WITH_IMAGES, read_reference
 
 STALL_S = 300.0
 _USUAL_TR_S = 2.0
@@ -44,6 +44,7 @@ class LiveSeries:
         self._ready: dict[int, Stack] = {}
         self._echoes: dict[int, dict[int, Stack]] = defaultdict(dict)
         self._sent: set[int] = set()
+        self._finished = range(0)  # the volumes of a run that ended before a restart
         self._feed: Feed | None = None
         self._run_id: str | None = None
         self._first = self._next = 0
@@ -123,6 +124,8 @@ class LiveSeries:
 
     def _take(self, key: tuple[int, int]) -> None:
         (volume, echo), stack = key, self._stacker.take(key)
+        if volume in self._finished:
+            return
         if echo == 1:
             self._ready[volume] = stack
         else:
@@ -206,6 +209,11 @@ class LiveSeries:
         if (pixels := self._pixels(self._ready[first])) is None:
             del self._ready[first]
             return
+        key = self._make_key(heading.key, first, pixels)
+        stored = self._hub.store.run_of_key(key)
+        if stored and (stored["state"] == "finished" or stored["images"] not in WITH_IMAGES):
+            self._pass_over(stored["id"], range(first, first + max(stored["volumes"], 1)))
+            return
         notices = [*heading.notices]
         if heading.tr_s is None:
             notices.append(
@@ -232,7 +240,7 @@ class LiveSeries:
             planned_volumes=left if left > 0 else None,
             plan=plan,
             notices=tuple(notices),
-            key=self._make_key(heading.key, first, pixels),
+            key=key,
         )
         self._make_room()
         try:
@@ -246,6 +254,14 @@ class LiveSeries:
         self._run_id, self.started = self._feed.run_id, self.last_file
         self._first = self._next = first
         self._timed = self._moved = False
+
+    def _pass_over(self, run_id: str, volumes: range) -> None:
+        self._run_id, self._finished = run_id, volumes
+        self._first = self._next = volumes.stop
+        self._sent.update(volumes)
+        for volume in volumes:
+            self._ready.pop(volume, None)
+            self._echoes.pop(volume, None)
 
     def _as_before(self, run_id: str) -> Plan:
         """With the earlier run's reference, a move between the two still shows."""

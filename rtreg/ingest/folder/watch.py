@@ -41,7 +41,7 @@ class FolderWatch:
     ) -> None:
         self._hub, self._poll_s = hub, poll_s
         self._source = hub.add_source("folder", str(folder.absolute()))
-        folders = sum(source.described()["kind"] == "folder" for source in hub.sources)
+        folders = sum(source.kind == "folder" for source in hub.sources)
         self._scanner = f"Folder {folders}"
         self._root, self._keys = str(folder.absolute()), set[str]()
         self._mark_ns = hub.store.mark(self._root)
