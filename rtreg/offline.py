@@ -1,7 +1,7 @@
 """Registration of a recorded run into a folder of results."""
 
 import logging
-from collections.abc import Generator
+from collections.abc import Generator, Iterable
 from contextlib import ExitStack, closing
 from dataclasses import replace
 from pathlib import Path
@@ -50,10 +50,12 @@ def register_file(
     sources: dict[str, Any],
     image: bool,
     overwrite: bool,
+    inputs: Iterable[Path | None] = (),
 ) -> Generator[Motion, None, None]:
     """Yield each volume's motion. The results appear in `out` only once all are done.
 
-    `sources` names the files that the plan came from, for the summary.
+    `sources` names the files that the plan came from, for the summary. No result may replace
+    the series or one of `inputs`.
     """
     if tr_s is None and (plan.design or settings.breathing_bpm):
         raise InputError(f"{series.name} states no TR that can be in seconds; give --tr-s")
@@ -71,7 +73,7 @@ def register_file(
     earlier = [name for name in image_names(out) if name.startswith("registered-echo-")]
 
     with (
-        staging(out, [*_RESULTS, *earlier], overwrite, series.path) as folder,
+        staging(out, [*_RESULTS, *earlier], overwrite, series.path, *inputs) as folder,
         ExitStack() as files,
     ):
         table = files.enter_context((folder / TABLE).open("w", encoding="utf-8"))

@@ -73,8 +73,11 @@ def move(
 
     record: dict[str, Any] = {"command": "move", "inverse": inverse}
     with closing(open_input(source, series_number)) as series:
+        onto = grid_of(grid) if grid else series.grid
         if transform:
             matrices = _stored(transform, format, series)
+            if grid and _is_afni_matrix(transform, format):
+                matrices = _between(matrices, series.grid, onto, inverse)
             record |= {"transform": transform.name, "from": format}
         else:
             point = _centre(centre or "grid", series)
@@ -82,18 +85,17 @@ def move(
             record |= {"shift_mm": six[:3], "turn_deg": six[3:], "centre_mm": point.tolist()}
         # Each point of the result is read from where it came from.
         matrices = matrices if inverse else [invert(matrix) for matrix in matrices]
-        onto = grid_of(grid) if grid else series.grid
         record["grid"] = grid and grid.name
         write_moved(series, matrices, onto, settings, out, record, [transform, grid], overwrite)
 
 
-def open_input(source: Path, number: int | None = None) -> "Series":
+def open_input(source: Path, number: int | None = None, tr_s: float | None = None) -> "Series":
     """With the best that is known of its timing."""
     from rtreg.cli.planning import open_series, timing
 
     series = open_series(source, number, False, None)
     try:
-        series.tr_s, series.slice_times_s = timing(series, None)
+        series.tr_s, series.slice_times_s = timing(series, tr_s)
     except InputError:
         series.close()
         raise
@@ -156,6 +158,25 @@ def _stored(path: Path, format: str | None, series: "Series") -> "list[Floats]":
         log.warning("volumes %s FAILED in %s, and are not moved", failed.tolist(), path)
     matrices[failed] = np.eye(4)
     return list(matrices) * (series.count // len(matrices))
+
+
+def _is_afni_matrix(path: Path, format: str | None) -> bool:
+    from rtreg.formats.transforms import detect
+
+    return path.is_file() and (format or detect(path)).lower() == "afni-matrix"
+
+
+def _between(matrices: "list[Floats]", own: "Grid", other: "Grid", inverse: bool) -> "list[Floats]":
+    """AFNI untilts the base and the input separately, and these were read with `own` for both."""
+    import numpy as np
+
+    from rtreg.formats.afni_files import afni_frame
+
+    change = np.linalg.solve(afni_frame(own), afni_frame(other))
+    if not np.allclose(change, np.eye(4), atol=1e-3):
+        role = "base" if inverse else "input"
+        log.warning("the grids are oblique: taking --grid to be that of the matrices' %s", role)
+    return [each @ change if inverse else np.linalg.solve(change, each) for each in matrices]
 
 
 def _centre(text: str, series: "Series") -> "Floats":

@@ -62,7 +62,7 @@ def register(
 ) -> None:
     """Register a recorded run: writes registered.nii, motion.tsv and motion.world.txt."""
     from rtreg.cli.planning import open_series, plan_for, timing
-    from rtreg.formats.motion_table import TABLE
+    from rtreg.formats.motion_table import MATRICES, TABLE
     from rtreg.quality.limits import Limits
     from rtreg.quality.plan import CHOICES
 
@@ -96,6 +96,7 @@ def register(
             sources={name: path and path.name for name, path in files.items()},
             image=not no_image,
             overwrite=overwrite,
+            inputs=[*files.values(), parent and parent / MATRICES],
         )
         with closing(motions):
             summary = common.Summary(common.progress(motions, series.count, "Registering"))

@@ -48,15 +48,15 @@ def read_matrices(path: Path, space: Space) -> Floats:
     table = untitled(read_text(path), str(path))
     # cat_matvec writes one matrix as three rows of four.
     rows = numbers(table, 12, 4) if len(table.rows) == 3 else numbers(table, 12)
-    frame = _frame(space.grid)
+    frame = afni_frame(space.grid)
     return invert(frame) @ square(rows) @ frame
 
 
 def matrices_text(matrices: Floats, space: Space) -> str:
-    frame = _frame(space.grid)
+    frame = afni_frame(space.grid)
     return as_text((frame @ matrices @ invert(frame))[:, :3].reshape(-1, 12), "z14.9f")
 
 
-def _frame(grid: Grid) -> Floats:
+def afni_frame(grid: Grid) -> Floats:
     """Takes the world to AFNI's untilted LPS."""
     return np.asarray(LPS @ untilted(grid) @ grid.inverse)

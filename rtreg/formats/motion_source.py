@@ -2,7 +2,7 @@
 
 import logging
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -41,7 +41,7 @@ def read_source(path: Path, format: str | None, image: Path | None) -> Source:
             return results
         source = with_image(results.matrices, image)
         results.space.grid.require_same(source.space.grid, str(image))
-        return source
+        return replace(source, space=replace(source.space, two_grids=results.space.two_grids))
     if image is None:
         return Source(read_in(Space(), path, format), Space())
     name = format or detect(path)
@@ -85,7 +85,8 @@ def _results(folder: Path) -> Source:
         )
     grid = Grid.checked(run.shape, run.affine)
     mass = None if run.centre_mm is None else np.array(run.centre_mm)
+    two_grids = run.reference_on_other_grid
     if run.fsl_centre_mm:
-        return Source(matrices, Space(grid, np.array(run.fsl_centre_mm)), mass)
+        return Source(matrices, Space(grid, np.array(run.fsl_centre_mm), two_grids), mass)
     doubt = "these results' centre of mass is FSL's only if the reference's darkest voxel is 0"
-    return Source(matrices, Space(grid, mass), mass, doubt)
+    return Source(matrices, Space(grid, mass, two_grids), mass, doubt)

@@ -100,6 +100,7 @@ class Run(_Part):
     centre_mm: tuple[float, float, float] | None = None
     # Only results from a file have these,
     reference: int | str | None = None
+    reference_on_other_grid: bool = False
     weights: str | None = None
     fsl_centre_mm: tuple[float, float, float] | None = None
     # and only those from a server have these.

@@ -19,6 +19,8 @@ LARGEST_TURN_RAD = 0.6
 class Space:
     known_grid: Grid | None = None
     known_centre: Floats | None = None
+    two_grids: bool = False
+    """The reference lay on another grid than this one."""
 
     @property
     def grid(self) -> Grid:

@@ -20,12 +20,13 @@ def image_names(folder: Path) -> list[str]:
 
 @contextmanager
 def staging(
-    out: Path, names: Iterable[str], overwrite: bool, source: Path | None = None
+    out: Path, names: Iterable[str], overwrite: bool, *sources: Path | None
 ) -> Iterator[Path]:
     """A folder whose files replace the results in `out`, of these names, if nothing goes wrong."""
     earlier = [out / name for name in names if (out / name).exists()]
-    if source and any(path.samefile(source) for path in earlier):
-        raise InputError(f"the results would replace the input {source}; give another --out")
+    for source in sources:
+        if source and source.exists() and any(path.samefile(source) for path in earlier):
+            raise InputError(f"the results would replace the input {source}; give another --out")
     if earlier and not overwrite:
         raise InputError(f"{earlier[0]} exists; give another --out, or add --overwrite")
     try:

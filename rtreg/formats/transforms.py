@@ -65,7 +65,9 @@ FORMATS = {
         brainvoyager.read_sdm, brainvoyager.sdm_text, True, caveat=brainvoyager.UNCONFIRMED
     ),
 }
+_GRID_FREE = ("world", "itk", "spm")
 _MEMBERS = {"fsl-mat": r"mat_\d+|.*\.mat", "bv-trf": r".*\.trf"}
+_NEAR_ROTATION = 0.1  # the most that it may stretch or shrink any direction
 _SIX_BY_NAME = {"afni": r".*\.1d(\.\w+)?", "spm": r"rp_.*", "fsl": r".*\.par(\.\w+)?"}
 
 
@@ -112,6 +114,8 @@ def read_in(space: Space, path: Path, format: str | None) -> Floats:
     absent = np.full((1, 4, 4), np.nan)
     with np.errstate(all="ignore"):
         matrices = np.concatenate([chosen.read(f, space) if f else absent for f in files])
+    if name == "afni-matrix" and not format and "aff12" not in path.name.lower():
+        _require_rotations(path, matrices)
     for index, matrix in enumerate(matrices):
         if np.isnan(matrix).any():
             matrix[:] = np.nan
@@ -138,6 +142,11 @@ def write_in(
     matrices = np.array(matrices, dtype=np.float64).reshape(-1, 4, 4)
     matrices[~np.isfinite(matrices).all(axis=(1, 2))] = np.nan
     _require_writable(matrices, name)
+    if space.two_grids and name not in _GRID_FREE:
+        raise InputError(
+            f"the reference lay on another grid than the run, and {name} is written for one "
+            f"grid only; choose from {', '.join(_GRID_FREE)}"
+        )
     if chosen.member and (len(matrices) > 1 or path.is_dir()):
         folder, member = path, chosen.member
         texts = {member.format(n): chosen.text(m[None], space) for n, m in enumerate(matrices)}
@@ -236,6 +245,16 @@ def _require_radians(path: Path, angles: Floats, name: str, stated: bool) -> Non
         raise InputError(
             f"{path} has a turn of {largest:.3g}, which looks like degrees or mm, "
             f"but {name} has radians there; {remedy}"
+        )
+
+
+def _require_rotations(path: Path, matrices: Floats) -> None:
+    """Six parameters and their derivatives also make 12 columns in a .1D file."""
+    turns = matrices[np.isfinite(matrices).all(axis=(1, 2)), :3, :3]
+    if (np.abs(np.linalg.svd(turns, compute_uv=False) - 1) > _NEAR_ROTATION).any():
+        raise InputError(
+            f"{path} has rows that are far from rotations, and may be matrices or regressors; "
+            "give --from afni-matrix if they are matrices"
         )
 
 

@@ -1,5 +1,6 @@
 """Moves the volumes of a series, onto its own grid or another."""
 
+import logging
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -12,6 +13,8 @@ from rtreg.register.slot import Slot
 from rtreg.resample.direct import is_whole, pick
 from rtreg.resample.regridder import Regridder
 from rtreg.resample.team import Team
+
+log = logging.getLogger(__name__)
 
 
 class Mover:
@@ -36,9 +39,15 @@ def moved(
     for each in maps:
         _require_in_view(series.grid, each, onto)
     exact = settings.interp == "nearest" or all(map(is_whole, maps))
-    mover = Mover(series.grid, onto, settings)
+    mover, warned = Mover(series.grid, onto, settings), False
     for index, (matrix, each) in enumerate(zip(matrices, maps, strict=True)):
         pixels = series.read(index)
+        if not (exact or warned or np.isfinite(pixels).all()):
+            log.warning(
+                "%s holds NaN or infinity, which is taken as 0; --interp nearest keeps it",
+                series.name,
+            )
+            warned = True
         yield pick(pixels, each, onto.shape) if exact else mover(pixels, matrix)
 
 

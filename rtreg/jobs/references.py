@@ -27,7 +27,7 @@ def settled(series: Series, settings: Settings, plan: Plan) -> Plan:
     def tracker(plan: Plan) -> Tracker:
         return prepare(series.grid, settings, plan, series.count, series.read)
 
-    if plan.visit and _same(series.grid, plan.visit[1]):
+    if plan.visit and same_grid(series.grid, plan.visit[1]):
         direct = replace(plan, reference=plan.visit[0], visit=None)
         probe, some = tracker(direct), sorted({0, series.count // 2, series.count - 1})
         if any(probe.measure(n, series.read(n)).matrix is not None for n in some):
@@ -66,7 +66,7 @@ def own_reference(tracker: Tracker) -> Volume:
     return tracker.reference
 
 
-def _same(grid: Grid, other: Grid) -> bool:
+def same_grid(grid: Grid, other: Grid) -> bool:
     try:
         grid.require_same(other, "")
     except InputError:

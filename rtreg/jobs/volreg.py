@@ -12,6 +12,7 @@ import numpy as np
 
 from rtreg import __version__
 from rtreg.errors import InputError
+from rtreg.formats.afni_files import afni_frame
 from rtreg.formats.afni_motion import to_afni
 from rtreg.formats.brik import brik_paths
 from rtreg.formats.images import open_image
@@ -76,7 +77,7 @@ def volreg(flags: Flags, series: Series) -> list[Motion]:
         tracker, frames = _prepared(flags, series, settings)
         motions, matrices, measures = _fit(tracker, series, frames, flags.verbose)
         rows = each(lambda matrix: to_afni(matrix, frames.old), matrices, (6,))
-        for name, text in zip(names, _texts(rows, measures, frames), strict=True):
+        for name, text in zip(names, _texts(rows, measures, frames, series.grid), strict=True):
             if name == "-":
                 print(text, end="")
             elif name:
@@ -169,11 +170,13 @@ def _fit(
     return list(track(tracker, series.count, series.read, use, 1)), matrices, measures
 
 
-def _texts(rows: Floats, measures: Floats, frames: _Frames) -> list[str]:
+def _texts(rows: Floats, measures: Floats, frames: _Frames, grid: Grid) -> list[str]:
     """For -1Dfile, -dfile, -1Dmatrix_save and -maxdisp1D."""
     middles = attributes.middle(frames.old), attributes.middle(frames.base)
+    # The matrices end on the input's own untilted grid, even if the rows are stated on the base's.
+    to_input = afni_frame(grid) @ invert(afni_frame(frames.old))
     matrices = each(
-        lambda matrix: attributes.base_to_input(matrix, *middles)[:3].ravel(),
+        lambda matrix: (to_input @ attributes.base_to_input(matrix, *middles))[:3].ravel(),
         attributes.corrections(rows),
         (12,),
     )

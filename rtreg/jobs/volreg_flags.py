@@ -105,6 +105,8 @@ def parse(arguments: list[str]) -> Flags:
 
 
 def _in_full(word: str) -> str:
+    if word == "-input":
+        raise InputError("volreg has no flag -input; give the dataset last, after the flags")
     word = {"-maxiter": "-maxite", "-weights": "-weight"}.get(word, word)
     for flag in _KNOWN:
         if flag.startswith(word) and len(word) >= _SHORTEST.get(flag, len(flag)):

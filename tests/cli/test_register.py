@@ -64,7 +64,7 @@ def test_bad_input_gets_one_line_and_leaves_nothing(tmp_path):
         ([run, "--threads", "two"], "--threads"),
     ]:
         assert_refused(rtreg("register", *arguments, "--out", out), cause)
-    assert list(out.iterdir()) == []
+    assert not out.exists()
     assert_refused(rtreg("register", run, "--out", run), "cannot write")
     blank = save(tmp_path / "blank.nii", 0 * series())
     assert_refused(rtreg("register", blank, "--out", out), "no volume could be registered")

@@ -93,3 +93,54 @@ def test_the_second_pass_discounts_what_varies(tmp_path):
         for found in [register(tmp_path, source, "--method", "classic", *flags)[0]]
     )
     assert twice < once / 4
+
+
+def test_results_never_replace_what_they_were_made_from(tmp_path):
+    source, out = save(tmp_path / "a.nii", still()), tmp_path / "out"
+    register(tmp_path, source)
+    before = {path: path.read_bytes() for path in out.iterdir()}
+    image = out / "registered.nii"
+    for flags in ("--reference", image), ("--grid", image), ("--weights", image), ("--parent", out):
+        refused("replace the input", "register", source, "--out", out, "--overwrite", *flags)
+    assert {path: path.read_bytes() for path in out.iterdir()} == before
+
+
+def test_twelve_regressors_are_not_taken_for_matrices(tmp_path):
+    np.savetxt(file := tmp_path / "m.1D", np.random.default_rng(0).normal(0, 0.3, (5, 12)))
+    image = save(tmp_path / "a.nii")
+    command = "convert", file, "--image", image, "--to", "itk", "--out", tmp_path / "m.tfm"
+    refused("may be matrices or regressors", *command)
+    run(*command, "--from", "afni-matrix")
+    np.savetxt(file, FAR[:3].reshape(1, 12))
+    run(*command, "--overwrite")
+
+
+def test_volregs_matrix_between_oblique_grids_is_read_back(tmp_path):
+    base = save(tmp_path / "base.nii", still(other=True), OTHER_AFFINE)
+    shifted = pose(9, -12, 6, 0, 0, 0) @ OTHER_AFFINE
+    for shape, affine in (still(other=True).shape, shifted), (SHAPE, AFFINE):
+        source = save(tmp_path / "a.nii", head(pose(2, -1, 1, 2, 0, 3), shape, affine), affine)
+        saving = "-prefix", "NULL", "-overwrite", "-1Dmatrix_save", tmp_path / "m"
+        run("volreg", "-twopass", "-base", base, *saving, source)
+        moving = "--transform", tmp_path / "m.aff12.1D", "--inverse", "--grid", base
+        run("move", source, *moving, "--out", tmp_path / "b.nii", "--overwrite")
+        assert misfit(load(tmp_path / "b.nii")[0], still(other=True)) < 0.03
+
+
+def test_results_across_grids_are_refused_by_formats_of_one_grid(tmp_path):
+    source = save(tmp_path / "a.nii", still())
+    first = save(tmp_path / "first.nii", still(other=True), OTHER_AFFINE)
+    register(tmp_path, source, "--reference", first, "--no-image")
+    command = "convert", tmp_path / "out", "--out", tmp_path / "m.txt", "--to"
+    refused("another grid", *command, "fsl-mat")
+    refused("another grid", *command, "afni-matrix", "--image", source)
+    run(*command, "itk")
+
+
+def test_nan_that_becomes_a_number_is_named(tmp_path, caplog):
+    volumes = np.stack([still()] * 2, axis=-1)
+    volumes[20, 20, 20] = np.nan
+    source = save(tmp_path / "a.nii", volumes)
+    run("move", source, "--shift-mm", "0.3,0,0", "--out", tmp_path / "b.nii")
+    assert caplog.text.count("holds NaN") == 1
+    refused("give the dataset last", "volreg", "-input", source)
