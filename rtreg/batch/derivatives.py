@@ -51,10 +51,14 @@ def opened(out: Path) -> Iterator[None]:
 
 
 def write_ranking(out: Path, outcomes: list[Outcome]) -> None:
-    """The greatest mean FD first, after the runs that have none."""
+    """The greatest mean FD first, after the runs that have none, or have failed volumes.
+
+    A mean leaves those volumes out, and they may be the very ones that moved.
+    """
     rows = sorted(map(_row, outcomes), key=lambda row: row["run"])
     rows.sort(key=lambda row: -1e99 if row.get("mean_fd_mm") is None else -row["mean_fd_mm"])
-    measured = [row for row in rows if row.get("mean_fd_mm") is not None]
+    rows.sort(key=lambda row: (row.get("mean_fd_mm") is not None, not row.get("failed")))
+    measured = [row for row in rows if row.get("mean_fd_mm") is not None and not row["failed"]]
     for rank, row in enumerate(measured, 1):
         row["rank"] = rank
     with (draft := out / PARTIAL / RANKING).open(
@@ -72,13 +76,19 @@ def _row(outcome: Outcome) -> dict[str, Any]:
         return row | {"verdict": "error", "reason": outcome.problem}
     summary, fd_mm = run["summary"], run["limits"]["usable_fd_mm"]
     usable = next(each for each in summary["usable"] if each["fd_mm"] == fd_mm)
+    level, reason = run["verdict"]["level"], run["verdict"]["reason"]
+    if outcome.failures:
+        level, reason = "act" if level == "act" else "watch", f"{outcome.failures}. {reason}"
+    elif run["volumes"] < 2:
+        level, reason = "watch", "It has one volume, so no motion can be measured."
+        summary = summary | dict.fromkeys(("mean_fd_mm", "max_fd_mm", "max_distance_mm"))
     return {
         **row,
         **{name: summary[name] for name in _TOTALS},
         "usable_percent": usable["percent"],
         "usable_minutes": usable["minutes"],
-        "verdict": run["verdict"]["level"],
-        "reason": run["verdict"]["reason"],
+        "verdict": level,
+        "reason": reason,
     }
 
 

@@ -3,8 +3,9 @@
 import json
 import logging
 import shutil
+import threading
 from contextlib import ExitStack, closing
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -46,6 +47,27 @@ class Outcome:
     """The run's motion.json, less its alerts."""
     problem: str | None = None
     done_before: bool = False
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def failures(self) -> str | None:
+        """How many of its volumes could not be fitted, if any."""
+        if self.summary is None or not (failed := self.summary["summary"]["failed"]):
+            return None
+        return f"{failed} of {self.summary['volumes']} volumes FAILED"
+
+
+class _Warnings(logging.Handler):
+    """Keeps this thread's, since a worker's own output names no run, and may be far away."""
+
+    def __init__(self) -> None:
+        super().__init__(logging.WARNING)
+        self.lines: list[str] = []
+        self._thread = threading.get_ident()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if record.thread == self._thread:
+            self.lines.append(self.format(record))
 
 
 class _Echoes(NiftiReader):
@@ -66,6 +88,15 @@ class _Echoes(NiftiReader):
 
 
 def attempt(batch: Batch, scan: Scan) -> Outcome:
+    logger, kept = logging.getLogger("rtreg"), _Warnings()
+    logger.addHandler(kept)
+    try:
+        return replace(_guarded(batch, scan), warnings=tuple(kept.lines))
+    finally:
+        logger.removeHandler(kept)
+
+
+def _guarded(batch: Batch, scan: Scan) -> Outcome:
     try:
         return _register(batch, scan)
     except InputError as error:
@@ -80,6 +111,9 @@ def attempt(batch: Batch, scan: Scan) -> Outcome:
 def _register(batch: Batch, scan: Scan) -> Outcome:
     if len({echo_of(path) for path in scan.files}) < len(scan.files):
         raise InputError("it is there twice, as .nii and .nii.gz; remove one")
+    for path in scan.files:
+        if path.is_symlink() and not path.exists():
+            raise InputError(f"{path.name} is a link to nothing; fetch it, as with datalad get")
     with ExitStack() as files:
         others = [files.enter_context(closing(NiftiReader(path))) for path in scan.files[1:]]
         series = files.enter_context(closing(_Echoes(scan.files[0], others)))

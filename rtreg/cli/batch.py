@@ -57,6 +57,8 @@ def batch(
             coming = workers.on_cluster(work, scans, scheduler)
         for outcome in common.progress(coming, len(scans), "Registering"):
             outcomes.append(outcome)
+            for warning in outcome.warnings:
+                log.warning("%s: %s", outcome.scan.name, warning)
             if not (outcome.done_before or os.isatty(2)):
                 log.info("%d of %d: %s", len(outcomes), len(scans), outcome.scan.name)
         derivatives.write_ranking(out, outcomes)
@@ -64,6 +66,9 @@ def batch(
     before = sum(each.done_before for each in outcomes)
     done = f"{len(scans) - len(failed)} of {len(scans)} runs"
     print(f"{out / derivatives.RANKING}: {done}" + f", {before} of them from before" * bool(before))
+    for outcome in sorted(outcomes, key=lambda each: each.scan.name):
+        if outcome.failures:
+            log.warning("%s: %s, so it is not ranked", outcome.scan.name, outcome.failures)
     for outcome in failed:
         log.error("%s: %s", outcome.scan.name, outcome.problem)
     if failed:

@@ -12,6 +12,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from tests.heads import AFFINE, head, pose, save
+from tests.jobs.commands import run
 from tests.servers import RTREG, assert_refused, eventually, rtreg
 
 STEPS_MM = {"01": 0.1, "02": 0.9, "03": 0.4, "04": 0.2}
@@ -135,3 +136,22 @@ def test_a_dask_cluster_gives_the_local_results_although_a_worker_is_killed(
         scheduler = json.loads(address.read_text())["address"]
         batch_with_a_kill(dataset, tmp_path / "out", lambda _: workers, "--scheduler", scheduler)
     assert results(tmp_path / "out") == results(local)
+
+
+def test_what_was_not_measured_never_ranks_as_still(tmp_path, caplog):
+    (func := tmp_path / "sub-1/func").mkdir(parents=True)
+    moved = head(pose(0.2, 0, 0, 0, 0, 0))
+    runs = {"a": [head(), moved], "b": [head(), head(), 0 * moved], "c": [head()]}
+    for task, volumes in runs.items():
+        save(func / f"sub-1_task-{task}_bold.nii", np.stack(volumes, axis=-1), AFFINE)
+    (func / "sub-1_task-d_bold.nii").symlink_to("absent")
+    bare = nib.Nifti1Image(np.stack(runs["a"], axis=-1), None)
+    bare.to_filename(func / "sub-1_task-e_bold.nii")
+    run("batch", tmp_path, "--jobs", 1, "--no-image", "--dummy-volumes", 0)
+    rows = {row["run"][-6]: row for row in table(tmp_path / "derivatives/rtreg")}
+    assert list(rows)[:3] == ["c", "d", "b"]
+    assert (rows["b"]["rank"], rows["c"]["verdict"]) == ("n/a", "watch")
+    assert rows["b"]["reason"].startswith("1 of 3 volumes FAILED")
+    assert "link to nothing" in rows["d"]["reason"]
+    assert "task-b_bold: 1 of 3 volumes FAILED" in caplog.text
+    assert any("task-e_bold: " in line and "orientation" in line for line in caplog.messages)
