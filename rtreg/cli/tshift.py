@@ -33,12 +33,12 @@ def tshift(
     """Correct slice timing: shift each slice's series to the mean of the slice times."""
     if interp not in _INTERPOLATIONS:
         raise InputError(f"cannot shift with {interp!r}; use one of {', '.join(_INTERPOLATIONS)}")
-    from rtreg.cli.planning import timing
     from rtreg.jobs.output import image_path, staged, write_series
-    from rtreg.jobs.retiming import header_times, pattern_times, retimed
+    from rtreg.jobs.retiming import header_times, pattern_times, require_unshifted_along_k, retimed
 
-    with closing(move.open_input(source, series_number)) as series:
-        tr_s, times_s = timing(series, tr_s)
+    with closing(move.open_input(source, series_number, tr_s)) as series:
+        require_unshifted_along_k(series)
+        tr_s, times_s = series.tr_s, series.slice_times_s
         if tr_s is None:
             raise InputError(f"{series.name} states no TR that can be in seconds; give --tr-s")
         if pattern:

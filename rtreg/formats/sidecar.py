@@ -27,15 +27,25 @@ class Sidecar(BaseModel):
     tr_s: float | None = Field(None, alias="RepetitionTime", ge=SHORTEST_TR_S)
     slice_times_s: list[float] | None = Field(None, alias="SliceTiming")
     slice_direction: str = Field("k", alias="SliceEncodingDirection")
+    slices_corrected: Any = Field(None, alias="SliceTimingCorrected")
 
 
 def read_timing(image: Path) -> tuple[float | None, list[float] | None]:
     """The TR and the time of each slice along k, in seconds, as far as a sidecar states them."""
+    path = _beside(image)
+    return _in_seconds(_read(path), path) if path else (None, None)
+
+
+def read_sidecar(image: Path) -> Sidecar:
+    return _read(path) if (path := _beside(image)) else Sidecar.model_validate({})
+
+
+def _beside(image: Path) -> Path | None:
     stem = re.sub(r"\.\w+(\.gz|\.bz2)?$", "", image.name, flags=re.I)
     for path in image.with_name(f"{stem}.json"), image.with_name(f"{stem}.JSON"):
         if path.is_file():
-            return _in_seconds(_read(path), path)
-    return None, None
+            return path
+    return None
 
 
 def _read(path: Path) -> Sidecar:

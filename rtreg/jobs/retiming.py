@@ -1,17 +1,21 @@
 """Slice-timing correction: each voxel's series is read again at one time within the TR."""
 
 import logging
+import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from tempfile import TemporaryFile
 
 import numpy as np
+from nibabel.openers import ImageOpener
 from nibabel.spatialimages import HeaderDataError
 from scipy import fft, ndimage
 
 from rtreg.errors import InputError
+from rtreg.formats.nifti import NiftiReader
 from rtreg.formats.series import Series
+from rtreg.formats.sidecar import read_sidecar
 from rtreg.geometry.grid import Floats, Pixels
 from rtreg.jobs.output import seconds_per_unit
 from rtreg.jobs.views import View
@@ -21,6 +25,7 @@ _ORDERS = {"seq+z": (0,), "alt+z": (0, 1), "alt+z2": (1, 0)}
 _ALIASES = {"seqplus": "seq+z", "seqminus": "seq-z", "altplus": "alt+z", "altminus": "alt-z"}
 PATTERNS = ("seq+z", "seq-z", "alt+z", "alt-z", "alt+z2", "alt-z2")
 _LEAST_VOLUMES = 4
+_RECORD_BYTES = 2**16
 
 log = logging.getLogger(__name__)
 
@@ -49,6 +54,28 @@ def header_times(series: Series, tr_s: float) -> list[float] | None:
         return [float(time or 0) * unit_s for time in header.get_slice_times()]
     except (HeaderDataError, KeyError, ValueError):
         return None
+
+
+def require_unshifted_along_k(series: Series) -> None:
+    """Refuses a run whose slices lie along i or j, or whose timing was corrected before."""
+    axis = {0: "i", 1: "j"}.get(series.header.get_dim_info()[2], "k")
+    history, corrected = str(getattr(series, "attributes", {}).get("HISTORY_NOTE", "")), False
+    if isinstance(series, NiftiReader):
+        sidecar = read_sidecar(series.path)
+        corrected = sidecar.slices_corrected in (True, "true")
+        axis = sidecar.slice_direction[0] if axis == "k" else axis
+        with suppress(OSError, EOFError, zlib.error), ImageOpener(str(series.path)) as file:
+            history = file.read(_RECORD_BYTES).decode("latin-1")
+    if axis in "ij":
+        raise InputError(
+            f"{series.name} has its slices along {axis}; reorder its axes to put them along k"
+        )
+    if corrected or '"command": "tshift"' in history:
+        who = "its JSON file says" if corrected else "rtreg's record in it says"
+        raise InputError(
+            f"the slice timing of {series.name} is already corrected, as {who}; "
+            "use it as it is, or give the original"
+        )
 
 
 @contextmanager

@@ -64,3 +64,19 @@ def test_what_cannot_be_shifted(tmp_path):
     (tmp_path / "a.json").write_text(json.dumps({"SliceTiming": (1000 * TIMES_S).tolist()}))
     refused("in seconds", *command)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["a.json", "a.nii"]
+
+
+def test_slices_are_shifted_once_and_only_along_k(tmp_path, caplog):
+    image, source = nib.Nifti1Image(sampled(TIMES_S), np.eye(4)), tmp_path / "a.nii"
+    image.to_filename(source)
+    again = "--out", tmp_path / "c.nii", "--pattern", "alt+z"
+    (tmp_path / "a.json").write_text('{"RepetitionTime": 2000}')
+    for name in ("b.nii.gz", "b+orig"):
+        run("tshift", source, "--out", tmp_path / name, "--pattern", "alt+z")
+        refused("already corrected", "tshift", tmp_path / name, *again)
+    assert caplog.text.count("milliseconds") == 2
+    (tmp_path / "a.json").write_text('{"SliceTimingCorrected": true}')
+    refused("already corrected", "tshift", source, *again)
+    image.header.set_dim_info(slice=0)
+    image.to_filename(tmp_path / "i.nii")
+    refused("along i", "tshift", tmp_path / "i.nii", *again)
