@@ -44,7 +44,7 @@ def moved(
         pixels = series.read(index)
         if not (exact or warned or np.isfinite(pixels).all()):
             log.warning(
-                "%s holds NaN or infinity, which is taken as 0; --interp nearest keeps it",
+                "%s holds NaN or infinity, filled in from neighbours; --interp nearest keeps it",
                 series.name,
             )
             warned = True
