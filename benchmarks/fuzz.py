@@ -27,8 +27,8 @@ TO_THE_READERS = {
     "Events": 6_000,
     "Motion traces": 5_000,
     "Results folders": 5_000,
-    "Motion formats": 6_000,
-    "HEAD/BRIK and Analyze": 4_000,
+    "Motion formats": 2_000,
+    "HEAD/BRIK and Analyze": 1_500,
 }
 
 
