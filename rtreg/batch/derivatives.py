@@ -80,7 +80,6 @@ def _row(outcome: Outcome) -> dict[str, Any]:
     if outcome.failures:
         level, reason = "act" if level == "act" else "watch", f"{outcome.failures}. {reason}"
     elif run["volumes"] < 2:
-        level, reason = "watch", "It has one volume, so no motion can be measured."
         summary = summary | dict.fromkeys(("mean_fd_mm", "max_fd_mm", "max_distance_mm"))
     return {
         **row,

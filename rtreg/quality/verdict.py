@@ -56,6 +56,8 @@ def _afterwards(
         return "watch", "The run broke off", f"It stopped after {tally.volumes} volumes. {share}"
     if tally.volumes < _NEARLY_ALL * (planned := run.get("planned_volumes") or 0):
         return "watch", "The run ended early", f"It has {tally.volumes} of {planned}. {share}"
+    if tally.steady == 1:
+        return "watch", "Only one volume", "With nothing to compare it to, no motion is known."
     for kind in _LASTING:
         for alert in alerts:
             if alert["kind"] == kind:

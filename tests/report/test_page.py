@@ -97,7 +97,7 @@ def test_names_and_notes_stay_text(show):
     ("fds", "verdict", "figures"),
     [
         ([], "Nothing was measured", 0),
-        ([0.0], "A good run", 2),
+        ([0.0], "Only one volume", 2),
         (["failed"] * 3, "Nothing was measured", 0),
         (["unsteady"], "Nothing was measured", 1),
     ],

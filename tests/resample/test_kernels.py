@@ -109,17 +109,14 @@ def test_nearest(shape, seed):
     assert_array_equal(out, ndimage.affine_transform(source, matrix, order=0, mode="grid-constant"))
 
 
-@pytest.mark.parametrize("features", ["", "+avx,+avx2,+fma"])
+# Without AVX-512, every other test runs the AVX2 kernels.
+@pytest.mark.parametrize("features", ["", "+avx,+avx2,+fma"] if LANES == 16 else [""])
 def test_other_processors(features, tmp_path):
     """The kernels and a whole fit, compiled for the baseline processor and for AVX2."""
-    from numba.core.codegen import get_host_cpu_features
-
-    if "+avx2" not in get_host_cpu_features():
-        features = ""
     settings = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": features}
     environment = os.environ | settings | {"NUMBA_CACHE_DIR": str(tmp_path)}
     wanted = "polynomial_shear or lanes or recovers_known_poses"
-    command = [sys.executable, "-m", "pytest", "-q", __file__, "tests/register", "-k", wanted]
+    command = [sys.executable, "-m", "pytest", "-n0", __file__, "tests/register", "-k", wanted]
     result = subprocess.run(command, env=environment, capture_output=True, text=True)
     assert result.returncode == 0, result.stdout
 
