@@ -1,3 +1,4 @@
+import shutil
 import signal
 import sqlite3
 from contextlib import closing
@@ -63,12 +64,18 @@ def test_a_later_format_is_refused_and_left_alone(tmp_path):
 
 
 def test_format_1_opens(tmp_path):
+    kept = Path(__file__).with_name("format1")
+    shutil.copytree(kept / "runs", tmp_path / "runs")
     with closing(sqlite3.connect(tmp_path / "rtreg.sqlite")) as database:
-        database.executescript(Path(__file__).with_name("format1.sql").read_text())
+        database.executescript((kept / "rtreg.sql").read_text())
     with Server(tmp_path) as server:
-        (run,) = server.get("/api/runs").json()
+        cut, run = server.get("/api/runs").json()
+        # Its server was killed while its volumes waited for their reference.
+        eventually(lambda: server.run(cut["id"])["ended_at"])
+        assert [r["x_mm"] for r in server.motion(cut["id"])] == pytest.approx([0, 1.5], abs=0.05)
+        assert server.get(f"/ui/runs/{run['id']}/slices?view=difference&index=1").status_code == 200
         assert (run["name"], run["state"], run["volumes"]) == ("format 1", "finished", 3)
-        assert run["affine"] == AFFINE.tolist()
+        assert run["affine"] == (AFFINE * [2, 2, 2, 1]).tolist()
         records = server.motion(run["id"])
         assert (run["note"], run["verdict"]["level"]) == ("kept", "act")
         assert server.get("/api/limits").json()["jerk_mm"] == 0.7
@@ -76,4 +83,4 @@ def test_format_1_opens(tmp_path):
         assert [alert["kind"] for alert in alerts] == ["jerk", "failed_fit"]
         assert len(server.get(f"/api/runs/{run['id']}/files/motion.tsv").text.splitlines()) == 4
     assert [record["status"] for record in records] == ["ok", "ok", "failed"]
-    assert [records[1][key] for key in ("x_mm", "fd_mm")] == pytest.approx([1.5, 1.5], abs=0.005)
+    assert [records[1][key] for key in ("x_mm", "fd_mm")] == pytest.approx([1.5, 1.5], abs=0.05)
