@@ -22,6 +22,8 @@ class Settings:
     fd_radius_mm: float = 50.0
     breathing_bpm: tuple[float, float] | None = None
     """The band that the filtered FD leaves out, in breaths a minute."""
+    track_slices: bool = False
+    """Also fit a pose to each slice, or group of slices acquired at once."""
 
     def __post_init__(self) -> None:
         for kind, name, known in (
