@@ -20,5 +20,6 @@ class Echoes:
         for index, echo in sorted(each for each in self.waiting if each[0] in self.matrices):
             self.waiting.remove((index, echo))
             with self._keeper.tolerating():
-                moved = tracker.moved_back(images.raw(echo).read(index), self.matrices[index])
+                pixels = images.raw(echo).read(index)
+                moved = tracker.moved_back(pixels, self.matrices[index], index)
                 images.write_registered(index, moved, echo)

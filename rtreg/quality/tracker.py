@@ -1,18 +1,20 @@
 """Follows one run, volume by volume. Live and offline registration both go through here."""
 
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from rtreg.errors import InputError
 from rtreg.geometry.grid import Floats, Grid, Pixels, Volume
+from rtreg.geometry.plane import Plane
 from rtreg.geometry.rigid import PARAMETERS, to_parameters
 from rtreg.quality.displacement import framewise_displacement
 from rtreg.quality.motion import Motion
 from rtreg.register.classic import Classic
 from rtreg.register.fit import Fit, UnusableError
 from rtreg.register.match import looks_like_noise
+from rtreg.register.planar.poses import FAILED, STATUSES, PoseLog
 from rtreg.register.robust import Robust
 from rtreg.register.settings import Settings, require_fittable
 from rtreg.register.slot import Slot
@@ -20,7 +22,14 @@ from rtreg.register.tuning import Tuning
 from rtreg.resample.resampler import Resampler
 from rtreg.resample.team import Team
 
+if TYPE_CHECKING:
+    from rtreg.register.planar.volume import Planar
+
 _UNSTEADY = "the signal has not reached its steady state"
+_IN_PLANE = (
+    "Each slice is aligned within its plane. Motion through the plane is not measured, "
+    "so a zero does not mean that the head was still."
+)
 
 
 class Tracker:
@@ -34,14 +43,17 @@ class Tracker:
         steady_from: int = 0,
         tuning: Tuning | None = None,
     ) -> None:
-        require_fittable(grid)
+        require_fittable(grid, settings.planar)
         self._tuning = tuning or Tuning()
         self._grid, self._settings, self._steady_from = grid, settings, steady_from
         self._weights = None if weights is None else _checked_weights(weights)
         self._team = Team(settings.threads)
         self._slot = self.new_slot(self._team)
-        self._estimator: Robust | Classic | None = None
+        self._estimator: Robust | Classic | Planar | None = None
+        self._poses = PoseLog(grid.shape[2]) if settings.planar else None
         self._rejected: dict[int, str] = {}
+        self._plane = Plane(grid, grid.centre)
+        self._still: Floats | None = None
         self._last_matrix = np.eye(4)
         self._last_parameters: Floats | None = None
         self.reference: Volume | None = None
@@ -79,9 +91,37 @@ class Tracker:
             "steady_from": self._steady_from,
         }
 
+    def notices(self) -> dict[str, str | None]:
+        """By topic, what a reader of the motion must know about the method."""
+        return {"method": _IN_PLANE if self._settings.planar else None}
+
+    def slice_matrices(self, index: int) -> Floats | None:
+        """From a 2D method, the H of each slice of a volume with a pose; NaN where one failed.
+
+        Any thread may ask, once the volume is fitted. The last million slices are remembered.
+        """
+        if (rows := self._rows(index)) is None:
+            return None
+        matrices = self._plane.matrices(rows[:, :3])
+        matrices[rows[:, 3] == FAILED] = np.nan
+        return matrices
+
+    def slice_statuses(self, index: int) -> list[str] | None:
+        """For each of `slice_matrices`: "ok", "failed" or "assumed".
+
+        A slice with too little head to fit is assumed to have the volume's pose.
+        """
+        rows = self._rows(index)
+        return None if rows is None else [STATUSES[int(number)] for number in rows[:, 3]]
+
     def new_slot(self, team: Team | None = None) -> Slot:
         """Room for one more volume, so that other threads can load and resample beside the fit."""
-        return Slot(self._grid.shape, Resampler(self._settings.interp, team), self._settings.clip)
+        kind = Resampler
+        if self._settings.planar:
+            from rtreg.resample.slicewise import SliceResampler
+
+            kind = SliceResampler
+        return Slot(self._grid.shape, kind(self._settings.interp, team), self._settings.clip)
 
     def measure(self, index: int, pixels: Pixels) -> Motion:
         self._slot.load(pixels)
@@ -98,7 +138,7 @@ class Tracker:
             reason = "the run has no reference" if steady else _UNSTEADY
             return Motion(index=index, status=unfitted, reason=reason)
         if index == self.reference_index:
-            fit = Fit(np.eye(4), settled=True, quality=1.0, overlap=1.0)
+            fit = Fit(np.eye(4), settled=True, quality=1.0, overlap=1.0, slices=self._still)
         else:
             fit = self._estimator.fit(slot.magnitude, self._last_matrix)
         if fit.doubt:
@@ -108,8 +148,10 @@ class Tracker:
         before = parameters if self._last_parameters is None else self._last_parameters
         self._last_matrix, self._last_parameters = fit.matrix, parameters if steady else None
         fd_mm = framewise_displacement(before, parameters, self._settings.fd_radius_mm)
+        if self._poses and fit.slices is not None:
+            self._poses.add(index, fit.slices)
         if index != self.reference_index:
-            slot.matrix = self._grid.in_voxels(fit.matrix)
+            slot.matrix = self._in_voxels(fit.matrix, index)
         return Motion(
             index=index,
             status="ok" if steady else "unsteady",
@@ -132,16 +174,26 @@ class Tracker:
         """
         return self._slot.resample()
 
-    def moved_back(self, pixels: Pixels, matrix: Floats | None) -> Pixels:
-        """Another echo of a volume with this motion, aligned. Valid until the next call."""
+    def moved_back(self, pixels: Pixels, matrix: Floats | None, index: int = -1) -> Pixels:
+        """Another echo of a volume with this motion, aligned. Valid until the next call.
+
+        Given the volume's index, a 2D method moves each slice as it moved the fitted echo's.
+        """
         self._echo_slot.load(pixels)
         if matrix is not None:
-            self._echo_slot.matrix = self._grid.in_voxels(matrix)
+            self._echo_slot.matrix = self._in_voxels(matrix, index)
         return self._echo_slot.resample()
 
     @cached_property
     def _echo_slot(self) -> Slot:
         return self.new_slot()
+
+    def _rows(self, index: int) -> Floats | None:
+        return self._poses.get(index) if self._poses and index >= 0 else None
+
+    def _in_voxels(self, matrix: Floats, index: int) -> Floats:
+        rows = self._rows(index)
+        return self._grid.in_voxels(matrix) if rows is None else self._plane.in_voxels(rows[:, :3])
 
     def _prepare(self, pixels: Pixels) -> None:
         slot = self.new_slot()
@@ -152,8 +204,15 @@ class Tracker:
             raise UnusableError("the volume holds only noise")
         self.centre = self._grid.centre_of_mass(slot.magnitude)
         given = slot.magnitude, self._grid, self.centre, self._weights, self._team
-        classic = self._settings.method == "classic"
-        self._estimator = Classic(*given, self._tuning) if classic else Robust(*given)
+        if self._settings.planar:
+            from rtreg.register.planar.volume import Planar
+
+            self._estimator = planar = Planar(*given, self._settings.method)
+            self._plane, self._still = planar.plane, planar.still()
+        elif self._settings.method == "classic":
+            self._estimator = Classic(*given, self._tuning)
+        else:
+            self._estimator = Robust(*given)
         self.reference = slot.magnitude
 
 

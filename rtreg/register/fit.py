@@ -7,6 +7,7 @@ from rtreg.geometry.grid import Floats
 # docs/performance.md gives the measurements that these two limits rest on.
 MIN_QUALITY = 0.8
 MIN_OVERLAP = 0.4
+POORER = 0.95  # of the last good quality: below it, a search may find something better
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,6 +19,8 @@ class Fit:
     """The correlation of the aligned volume's edges with the reference's."""
     overlap: float
     """The share of the reference's head that the volume covers."""
+    slices: Floats | None = None
+    """From a 2D method: the pose and status of each slice, as a `PoseLog` holds them."""
 
     @property
     def doubt(self) -> str | None:

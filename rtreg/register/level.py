@@ -19,7 +19,7 @@ from rtreg.resample.simd import LANES
 from rtreg.resample.team import Team
 
 HEAD_THRESHOLD = 0.1  # of the 98th percentile
-_LEAST_WEIGHT = 0.02  # the blur leaves a faint ripple outside a mask
+LEAST_WEIGHT = 0.02  # the blur leaves a faint ripple outside a mask
 _STRIDE = 5  # every fifth block of points is enough for a first estimate
 _LEAST_SAMPLE = 4000 // LANES
 
@@ -45,7 +45,7 @@ class Level:
         if weights is not None:
             prior = blurred(np.asfortranarray(weights / weights.max())).copy()
         image = blurred(scaled)
-        index = _sample_first((np.abs(image) > HEAD_THRESHOLD) & (prior > _LEAST_WEIGHT))
+        index = _sample_first((np.abs(image) > HEAD_THRESHOLD) & (prior > LEAST_WEIGHT))
         self._offsets = table.byte_offsets(image, index)
         expected = image[index]
 

@@ -69,5 +69,5 @@ def looks_like_noise(volume: Volume) -> bool:
     """Whether voxels two apart are unrelated, along every axis, as in an empty scanner."""
     centred = volume[::2, ::2, ::2].astype(np.float64)
     centred -= centred.mean()
-    lines = (np.moveaxis(centred, axis, 0) for axis in range(3))
+    lines = (np.moveaxis(centred, axis, 0) for axis in range(3) if centred.shape[axis] > 1)
     return bool(max((v[1:] * v[:-1]).mean() for v in lines) <= 0.2 * (centred**2).mean())

@@ -8,7 +8,7 @@ import numpy as np
 from rtreg.geometry.grid import Floats, Grid, Volume
 from rtreg.geometry.rigid import invert
 from rtreg.register.cut import Cut
-from rtreg.register.fit import Fit, UnusableError
+from rtreg.register.fit import POORER, Fit, UnusableError
 from rtreg.register.level import Level
 from rtreg.register.mend import mend
 from rtreg.register.search import Search
@@ -21,7 +21,6 @@ TOLERANCE_VOXELS = 0.04
 MAX_ITERATIONS = 12
 _SUSPECT_OUTLIERS = 0.3  # a slice with this share of outliers prompts a closer look
 _SUSPECT_MISMATCH = 3.0  # so does this many times the last good volume's mismatch
-_POORER = 0.95  # of the last good quality: below it, a search may find something better
 
 
 class Robust:
@@ -53,7 +52,7 @@ class Robust:
     def fit(self, volume: Volume, start: Floats) -> Fit:
         self._level = self._inner if self._cut and self._cut.holds(volume) else self._whole
         fit = self._fit_from(volume, start)
-        if fit.doubt or fit.quality < _POORER * self._usual_quality:
+        if fit.doubt or fit.quality < POORER * self._usual_quality:
             other = self._fit_from(volume, self._search.find(volume, start))
             fit = max(fit, other, key=lambda each: (each.doubt is None, each.quality))
         if not fit.doubt:

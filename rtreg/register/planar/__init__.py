@@ -1,0 +1,1 @@
+"""Registration of each slice within its plane. Importing its modules compiles their kernels."""

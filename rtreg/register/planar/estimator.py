@@ -1,0 +1,20 @@
+"""What a 2D method has to supply. `Planar` does the rest."""
+
+from typing import Protocol, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rtreg.geometry.grid import Floats, Volume
+
+Chosen: TypeAlias = NDArray[np.intp]
+"""The k of some slices."""
+Flags: TypeAlias = NDArray[np.bool_]
+
+MAX_TURN = np.radians(60)  # three shears smear a slice that is turned further
+VOXELS_PER_THREAD = 100_000
+
+
+class Estimator(Protocol):
+    def estimate(self, volume: Volume, chosen: Chosen, starts: Floats) -> tuple[Floats, Flags]:
+        """For each chosen slice and its start: a pose in the `Plane`, and whether it settled."""
