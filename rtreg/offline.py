@@ -1,6 +1,7 @@
 """Registration of a recorded run into a folder of results."""
 
 import logging
+import threading
 from collections.abc import Generator, Iterable
 from contextlib import ExitStack, closing
 from dataclasses import replace
@@ -11,12 +12,13 @@ import numpy as np
 
 from rtreg.errors import InputError
 from rtreg.formats import motion_table
-from rtreg.formats.motion_table import MATRICES, SUMMARY, TABLE
+from rtreg.formats.motion_table import MATRICES, SLICE_MATRICES, SLICE_TABLE, SUMMARY, TABLE
 from rtreg.formats.nifti import NiftiWriter, write_image
 from rtreg.formats.series import Series
 from rtreg.formats.space import centre_above_minimum
 from rtreg.formats.staging import image_names, staging
 from rtreg.geometry.grid import Floats, Pixels, Volume
+from rtreg.jobs.by_slice import BySlice, Rebuilt
 from rtreg.jobs.carrying import Carrier
 from rtreg.jobs.output import header_on
 from rtreg.jobs.references import settled
@@ -30,10 +32,13 @@ from rtreg.quality.plan import Plan
 from rtreg.quality.recorded import prepare, track
 from rtreg.quality.tally import Tally
 from rtreg.quality.verdict import judged
+from rtreg.quality.within import Within
 from rtreg.register.settings import Settings
+from rtreg.register.track.groups import Groups
 
 IMAGE = "registered.nii"
-_RESULTS = (IMAGE, TABLE, MATRICES, SUMMARY, "tsnr.nii", "activation.nii", "report.html")
+_TEXTS = (TABLE, MATRICES, SUMMARY, SLICE_TABLE, SLICE_MATRICES)
+_RESULTS = (IMAGE, *_TEXTS, "tsnr.nii", "activation.nii", "report.html")
 _USUAL_TR_S = 2.0
 
 log = logging.getLogger(__name__)
@@ -62,9 +67,16 @@ def register_file(
     grid, tally, watch = series.grid, Tally(), Watch(tr_s or _USUAL_TR_S)
     analysis = Analysis(grid, tr_s or _USUAL_TR_S, settings, plan)
     details = run_details(grid, tr_s, settings, plan, limits)
+    groups = _groups(series, tr_s, settings)
     plan = settled(series, settings, plan)
     tracker = prepare(grid, settings, plan, series.count, series.read)
     elsewhere = plan.visit or plan.onto or plan.parent is not None
+    rebuilt = Rebuilt(grid, settings.clip) if plan.rebuild and not settings.planar else None
+    if rebuilt and elsewhere:
+        raise InputError(
+            "--rebuild keeps to the run's own grid and pose; leave out --grid, --parent and a "
+            "reference from elsewhere, and apply them to the result with rtreg move"
+        )
     carrier = Carrier(series, settings, plan, tracker) if elsewhere else None
     onto, fits = carrier.grid if carrier else grid, list[Floats | None]()
     if tracker.reference is not None:
@@ -86,9 +98,20 @@ def register_file(
             writers.append(files.enter_context(closing(writer)))
             writer.extend(series.count)
         table.write(motion_table.table_header(details["regions"]))
+        within = groups and Within(grid, groups, tr_s or _USUAL_TR_S, tracker)
+        by_slice = within and BySlice(within, carrier, folder, files)
+
+        reading = threading.Lock()
+
+        def read(index: int, echo: int = 1) -> Pixels:
+            with reading:  # one thread reads ahead, while another uses a volume
+                return series.read(index, echo)
 
         def use(motion: Motion, raw: Volume, aligned: Pixels) -> None:
-            measures = Measures(**analysis.measure(motion, raw, aligned))
+            within_mm, poses = by_slice.add(motion, raw) if by_slice else (None, None)
+            if rebuilt and poses is not None:
+                aligned = rebuilt(read(motion.index) if dtype.kind == "c" else raw, poses)
+            measures = Measures(**analysis.measure(motion, raw, aligned), within_mm=within_mm)
             tally.add(motion, measures)
             alerts.extend(a for a in watch.volume(motion, measures, tally, limits) if a.active)
             if carrier:
@@ -98,10 +121,14 @@ def register_file(
             matrices.write(motion_table.matrix_row(motion))
             for echo, writer in enumerate(() if carrier else writers, 1):
                 if echo > 1:
-                    aligned = tracker.moved_back(series.read(motion.index, echo), motion.matrix)
+                    pixels = read(motion.index, echo)
+                    if rebuilt and poses is not None:
+                        aligned = rebuilt(pixels, poses)
+                    else:
+                        aligned = tracker.moved_back(pixels, motion.matrix, motion.index)
                 writer.write(motion.index, aligned)
 
-        with closing(track(tracker, series.count, series.read, use, settings.threads)) as motions:
+        with closing(track(tracker, series.count, read, use, settings.threads)) as motions:
             yield from map(carrier.motion, motions) if carrier else motions
         if carrier:
             for echo, writer in enumerate(writers, 1):
@@ -110,6 +137,7 @@ def register_file(
         for name, pixels in analysis.maps().items() if image else ():
             write_image(folder / f"{name}.nii", carrier.map(pixels) if carrier else pixels, onto)
         notices = [*plan.notices(tracker.reference_index, tr_s and tr_s * series.count).values()]
+        notices += tracker.notices().values()
         if not tr_s:
             notices.append(f"The file states no TR in seconds, so alerts take {_USUAL_TR_S:g} s.")
         for notice in filter(None, notices):
@@ -124,6 +152,7 @@ def register_file(
             "reference": tracker.reference_index,
             "reference_choice": plan.choice,
             "reweighted": plan.reweight,
+            "rebuilt": rebuilt is not None,
             **(carrier.details() if carrier else {}),
         }
         if tracker.reference is not None:
@@ -134,3 +163,18 @@ def register_file(
         raised = [vars(replace(alert, active=False)) for alert in alerts]
         text = motion_table.summary_text(judged(details | sources, tally, raised), raised)
         (folder / SUMMARY).write_text(text, encoding="utf-8")
+
+
+def _groups(series: Series, tr_s: float | None, settings: Settings) -> Groups | None:
+    if not (settings.track_slices or settings.planar):
+        return None
+    if tr_s is None and not settings.planar:
+        raise InputError(f"{series.name} states no TR that can be in seconds; give --tr-s")
+    try:
+        return Groups.of(series.slice_times_s, series.grid.shape[2], tr_s or 0, settings.planar)
+    except InputError as error:
+        raise InputError(
+            f"the slices of {series.name} cannot be tracked, as {error}; give their times in "
+            "seconds as SliceTiming in a JSON file beside the image (rtreg convert makes an "
+            "image of scanner files)"
+        ) from None

@@ -26,23 +26,25 @@ def export(
     ] = False,
 ) -> None:
     """Write a stored run's motion, images and report to a folder."""
-    from rtreg.formats.motion_table import SUMMARY, TABLE
+    from rtreg.formats.motion_table import SLICE_MATRICES, SLICE_TABLE, SUMMARY, TABLE
     from rtreg.formats.results import parse_results
     from rtreg.formats.staging import image_names, staging
     from rtreg.report.page import render
     from rtreg.store.archive import Archive
-    from rtreg.store.export import TEXT_FILES, image_files
+    from rtreg.store.export import image_files, text_names
 
     with closing(Archive(data_dir)) as archive:
         run_id = find_run(archive, run)
-        texts = run_texts(archive, run_id, [name for name in TEXT_FILES if name != SUMMARY])
+        tables = [name for name in text_names(archive, run_id) if name != SUMMARY]
+        texts = run_texts(archive, run_id, tables)
         images = {} if no_image else image_files(archive, run_id)
     keep_out_of_store(out, data_dir)
     results = parse_results(texts[SUMMARY], texts[TABLE], Path(run_id))
     count, running = results.run.volumes, results.run.state == "running"
 
-    # Every image is named, so that none of an earlier run stays among this one's files.
-    with staging(out, sorted({*texts, REPORT, *image_names(out), *images}), overwrite) as folder:
+    # Every result is named, so that none of an earlier run stays among this one's files.
+    names = {*texts, SLICE_TABLE, SLICE_MATRICES, REPORT, *image_names(out), *images}
+    with staging(out, sorted(names), overwrite) as folder:
         for name, text in texts.items():
             (folder / name).write_text(text, encoding="utf-8")
         (folder / REPORT).write_bytes(render(results))

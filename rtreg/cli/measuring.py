@@ -32,6 +32,9 @@ Blocks = Annotated[
     str | None, _option("REST,TASK", "Or a block design in seconds, which starts with rest.")
 ]
 Labels = Annotated[Path | None, _option("FILE", "A label image, for each region's mean.")]
+TrackSlices = Annotated[
+    bool, _option(None, "Also fit a pose to each slice, in order of time.", "--track-slices")
+]
 
 
 def parse_pair(flag: str, text: str | None, example: str) -> tuple[float, float] | None:

@@ -16,7 +16,7 @@ from rtreg.quality.alerts import SHORTEST_TR_S
 from rtreg.quality.design import Design
 from rtreg.quality.plan import CHOICES, Plan
 from rtreg.quality.regions import labels_on
-from rtreg.register.settings import LONGEST_TR_S, require_volume
+from rtreg.register.settings import LONGEST_TR_S, Settings, require_volume
 
 log = logging.getLogger(__name__)
 
@@ -83,3 +83,14 @@ def timing(series: Series, tr_s: float | None) -> tuple[float | None, list[float
     if slice_times_s and stated_tr_s:
         slice_times_s = [time * tr_s / stated_tr_s for time in slice_times_s]
     return tr_s, slice_times_s
+
+
+def times_for_tracking(
+    series: Series, settings: Settings, tr_s: float | None, times_s: list[float] | None
+) -> list[float] | None:
+    """The slice times that `timing` found, or else the header's. A 2D method can do without."""
+    from rtreg.jobs.retiming import header_times, require_unshifted_along_k
+
+    if not settings.planar:
+        require_unshifted_along_k(series)
+    return times_s or (header_times(series, tr_s) if tr_s else None)

@@ -21,6 +21,9 @@ Reference = Annotated[
 Reweight = Annotated[
     bool, typer.Option("--reweight", help="Fit again, weighting each voxel by 1 / its variance.")
 ]
+Rebuild = Annotated[
+    bool, typer.Option("--rebuild", help="Track the slices, and align each by its own pose.")
+]
 CopyOrigin = Annotated[
     bool, common.option(_VISITS, None, "Give the images the reference's origin.", "--copy-origin")
 ]
@@ -52,6 +55,8 @@ def register(
     trial_type: measuring.TrialTypes = None,
     blocks_s: measuring.Blocks = None,
     labels: measuring.Labels = None,
+    track_slices: measuring.TrackSlices = False,
+    rebuild: Rebuild = False,
     series_number: common.SeriesNumber = None,
     accept_moco: common.AcceptMoco = False,
     par_type: common.ParType = None,
@@ -61,13 +66,13 @@ def register(
     grid: Onto = None,
 ) -> None:
     """Register a recorded run: writes registered.nii, motion.tsv and motion.world.txt."""
-    from rtreg.cli.planning import open_series, plan_for, timing
+    from rtreg.cli.planning import open_series, plan_for, times_for_tracking, timing
     from rtreg.formats.motion_table import MATRICES, TABLE
     from rtreg.quality.limits import Limits
     from rtreg.quality.plan import CHOICES
 
     band = measuring.parse_band(breathing_bpm)
-    settings = Settings(method, interp, clip, threads, fd_radius_mm, band)
+    settings = Settings(method, interp, clip, threads, fd_radius_mm, band, track_slices or rebuild)
     limits = Limits().changed(measuring.parse_limits(limit))
     design = measuring.read_design(events, trial_type, blocks_s)
     files = {"weights": weights, "events": events, "labels": labels, "parent": parent, "grid": grid}
@@ -85,10 +90,13 @@ def register(
         if copy_origin and plan.visit:
             onto = with_origin_of(series.grid, plan.visit[1])
         matrix = read_parent(parent) if parent else None
-        plan = replace(plan, reweight=reweight, parent=matrix, onto=onto)
+        plan = replace(plan, reweight=reweight, parent=matrix, onto=onto, rebuild=rebuild)
+        tr_s, times_s = timing(series, tr_s)
+        if settings.track_slices or settings.planar:
+            series.slice_times_s = times_for_tracking(series, settings, tr_s, times_s)
         motions = register_file(
             series,
-            timing(series, tr_s)[0],
+            tr_s,
             out,
             settings,
             plan,

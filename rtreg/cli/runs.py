@@ -56,7 +56,7 @@ def find_run(archive: "Archive", name: str) -> str:
 
 def run_texts(archive: "Archive", run_id: str, tables: list[str]) -> dict[str, str]:
     """A run's summary and these tables by name, all of one moment even if the run goes on."""
-    from rtreg.formats.motion_table import SUMMARY, TABLE, summary_text
+    from rtreg.formats.motion_table import SLICE_MATRICES, SLICE_TABLE, SUMMARY, TABLE, summary_text
     from rtreg.store.export import text_file
 
     run = json.loads(text_file(archive, run_id, SUMMARY))
@@ -64,8 +64,9 @@ def run_texts(archive: "Archive", run_id: str, tables: list[str]) -> dict[str, s
     if run["state"] == "running":
         count = run["volumes"] = run["summary"]["volumes"]
         for name, text in texts.items():
-            header = 1 if name == TABLE else 0
-            texts[name] = "".join(text.splitlines(keepends=True)[: header + count])
+            header = 1 if name in (TABLE, SLICE_TABLE) else 0
+            rows = count * (run["shape"][2] if name in (SLICE_TABLE, SLICE_MATRICES) else 1)
+            texts[name] = "".join(text.splitlines(keepends=True)[: header + rows])
     return texts | {SUMMARY: summary_text(run, run["alerts"])}
 
 

@@ -53,6 +53,7 @@ def _flags(
     interp: Interp = Settings.interp,
     clip: Clip = Settings.clip,
     threads: Threads = Settings.threads,
+    track_slices: measuring.TrackSlices = False,
     dummy_volumes: measuring.DummyVolumes = None,
     fd_radius_mm: measuring.FdRadius = Settings.fd_radius_mm,
     breathing_bpm: measuring.Breathing = None,
@@ -112,10 +113,9 @@ def setup_of(config: "Config") -> "Setup":
     from rtreg.live.setup import Setup
 
     band = measuring.parse_band(config.breathing_bpm)
+    fitting = config.method, config.interp, config.clip, config.threads
     return Setup(
-        Settings(
-            config.method, config.interp, config.clip, config.threads, config.fd_radius_mm, band
-        ),
+        Settings(*fitting, config.fd_radius_mm, band, config.track_slices),
         config.limits,
         config.dummy_volumes,
         measuring.read_design(config.events, config.trial_type, config.blocks_s),

@@ -45,6 +45,10 @@ class Feed:
         """A whole volume of another echo or channel, numbered from 2, before or after the first."""
         self._submit(Slices(index, 0, self._checked(pixels, None), self._done, echo))
 
+    def set_slice_times(self, times_s: list[float] | None) -> None:
+        """If the start lacked them. Call it before sending the volume that told them."""
+        self._run.set_slice_times(times_s)
+
     def end(self, *, interrupted: bool = False, volumes: int | None = None) -> None:
         """Waits until all is stored. Of `volumes`, those that never came are recorded as failed."""
         if not self._ended:

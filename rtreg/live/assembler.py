@@ -55,6 +55,11 @@ class Assembler:
             return self._open[index].have
         return self._given_up.get(index, np.full(self._shape[2], index < self._next))
 
+    def arriving(self, index: int) -> Pixels | None:
+        """A volume of which some slices are still to come."""
+        volume = self._open.get(index)
+        return None if volume is None or volume.have.all() else volume.pixels
+
     def add(self, slices: Slices, now: float) -> bool:
         """Copy in slices. Returns False if they come too late to be registered."""
         index = slices.index

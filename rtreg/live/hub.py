@@ -21,6 +21,7 @@ from rtreg.live.pipeline import Pipeline
 from rtreg.live.reference import Referencing
 from rtreg.live.run import Run
 from rtreg.live.setup import Setup
+from rtreg.live.slicing import Slicing
 from rtreg.live.sources import Source
 from rtreg.live.stored import companions, restored, start_details
 from rtreg.live.upkeep import Upkeep
@@ -30,7 +31,9 @@ from rtreg.quality.design import Design
 from rtreg.quality.limits import Limits
 from rtreg.quality.plan import Plan
 from rtreg.quality.tracker import Tracker
+from rtreg.quality.within import Within
 from rtreg.register.settings import Settings
+from rtreg.register.track.groups import Groups
 from rtreg.store.database import Store
 from rtreg.store.images import WITH_IMAGES, RunImages
 
@@ -158,11 +161,13 @@ class Hub:
         images = RunImages(self.store.run_folder(run_id), start.grid, start.tr_s, start.dtype)
         listeners = [listener, *(output(start) for output in self.outputs)] if listener else []
         journal = Journal(run_id, self.store, listeners, self.announce)
+        monitor = Monitor(start, settings, self.limits, journal)
         pipeline = Pipeline(
             referencing,
-            Monitor(start, settings, self.limits, journal),
+            monitor,
             journal,
             Keeper(run_id, self.store, images, companions(start.plan)),
+            Slicing(start, settings, journal, monitor),
             on_reference=lambda: self._visits.locate(run_id, visit_guessed),
         )
         self.running[run_id] = Run(start, pipeline, referencing.share, closed)
@@ -204,3 +209,6 @@ def _rehearse(settings: Settings) -> None:
     analysis = Analysis(grid, 1.0, Settings(), Plan(design=Design(((0, 1),))))
     analysis.use_reference(tracker.raw)
     analysis.measure(motion, tracker.raw, tracker.aligned())
+    if settings.track_slices:
+        within = Within(grid, Groups.of(range(24), 24, 24.0, settings.planar), 24.0, tracker)
+        within.volume(motion, tracker.raw)

@@ -6,10 +6,11 @@ from dataclasses import replace
 from typing import Any
 
 from rtreg.geometry.grid import Pixels
+from rtreg.geometry.rigid import PARAMETERS
 from rtreg.live.events import Listener
 from rtreg.quality.alerts import Alert
 from rtreg.quality.measures import Measures
-from rtreg.quality.motion import Motion, to_fields
+from rtreg.quality.motion import Motion, SliceMotion, to_fields
 from rtreg.quality.tally import Tally
 from rtreg.store.database import Store, now
 
@@ -51,6 +52,18 @@ class Journal:
                 listener.measures(measures)
             self.told = index + 1
 
+    def slices(self, depth: int, first: int, groups: list[SliceMotion]) -> None:
+        """Successive groups of a volume, from number `first`. Final ones come all together."""
+        index = groups[0].index
+        records: list[tuple[str, int, Any]] = [
+            ("slice_motion", index * depth + number, to_fields(group))
+            for number, group in enumerate(groups, first)
+        ]
+        if not groups[0].provisional:
+            records.append(("trace", index, {"index": index, "poses": [*map(_brief, groups)]}))
+        self._store.put_many(self.run_id, records)
+        self._announce()
+
     def alerts(self, alerts: list[Alert]) -> None:
         for alert in alerts:
             if alert.active:
@@ -70,3 +83,9 @@ class Journal:
         self._store.end_run(self.run_id, state)
         self._announce()
         self._store.sync()
+
+
+def _brief(group: SliceMotion) -> list[float | None]:
+    """The time and the six parameters, for a page that draws a long run's every slice."""
+    values = group.time_s, *(getattr(group, name) for name in PARAMETERS)
+    return [None if value is None else round(value, 3) for value in values]

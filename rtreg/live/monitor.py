@@ -38,6 +38,7 @@ class Monitor:
         aligned: Pixels | None,
         latency_ms: float | None,
         backlog: int,
+        within_mm: float | None,
     ) -> Measures:
         if self.analysis.signal is None and tracker.reference is not None:
             self.analysis.use_reference(tracker.reference)
@@ -47,7 +48,7 @@ class Monitor:
             found["from_first_run_mm"] = rms_displacement(first, motion.matrix, centre)
         if motion.index < len(self._journal.timings):
             latency_ms, backlog = self._journal.timings[motion.index]
-        return Measures(**found, latency_ms=latency_ms, backlog=backlog)
+        return Measures(**found, latency_ms=latency_ms, backlog=backlog, within_mm=within_mm)
 
     def report(self, motion: Motion, measures: Measures) -> None:
         self._tally.add(motion, measures)
@@ -56,6 +57,9 @@ class Monitor:
         signal = self.analysis.signal
         carpet = signal.carpet() if signal and motion.status == "ok" else None
         self._journal.measures(measures, carpet, self._tally)
+
+    def moving(self, index: int, within_mm: float) -> None:
+        self._journal.alerts(self._watch.moving(index, within_mm, self.limits))
 
     def not_stored(self, cause: str) -> None:
         self._journal.alerts(self._watch.not_stored(self._journal.told, cause))

@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Callable, Iterable
-from typing import Any
 
 from rtreg.live.assembler import Assembled
 from rtreg.live.echoes import Echoes
@@ -10,7 +9,9 @@ from rtreg.live.journal import Journal
 from rtreg.live.keeper import Keeper
 from rtreg.live.monitor import Monitor
 from rtreg.live.reference import Referencing
+from rtreg.live.slicing import Slicing
 from rtreg.quality.motion import Motion
+from rtreg.quality.tracker import Tracker
 
 
 class Pipeline:
@@ -22,13 +23,14 @@ class Pipeline:
         monitor: Monitor,
         journal: Journal,
         keeper: Keeper,
+        slicing: Slicing,
         on_reference: Callable[[], None],
     ) -> None:
         self._referencing, self._on_reference = referencing, on_reference
         self.monitor, self.journal, self.keeper = monitor, journal, keeper
-        self.echoes = Echoes(keeper)
+        self.echoes, self.slicing = Echoes(keeper), slicing
         referencing.on_restart = monitor.restart
-        self._noted: dict[str, Any] | None = None
+        self._noted: tuple[Tracker, bool] | None = None
         self._reference_final = False
 
     def register(self, volume: Assembled, backlog: int, write_raw: Callable[[], object]) -> bool:
@@ -71,22 +73,26 @@ class Pipeline:
             if volume.pixels is not None:
                 aligned = tracker.aligned()
                 self.journal.aligned(index, aligned)
-            measures = self.monitor.measure(motion, tracker, aligned, latency_ms, backlog)
+            within_mm = self.slicing.volume(motion, tracker, volume.pixels is not None)
+            measures = self.monitor.measure(
+                motion, tracker, aligned, latency_ms, backlog, within_mm
+            )
             write_raw()
             with self.keeper.tolerating():
                 if aligned is None:
                     self.keeper.images.extend(index + 1)
                 else:
                     self.keeper.images.write_registered(index, aligned)
-            if (
-                not self._reference_final
-                and (details := self._referencing.details()) != self._noted
-            ):
-                self.journal.amend(details)
-                self._noted = details
+            self._note_reference()
             self.monitor.report(motion, measures)
 
+    def _note_reference(self) -> None:
+        tracker = self._referencing.tracker
+        if self._noted != (state := (tracker, tracker.has_reference)):
+            self.journal.amend(self._referencing.details())
+            self._noted = state
+
     def _pass_reference_on(self) -> None:
-        if not self._reference_final and self._noted and self._noted["centre_mm"]:
+        if not self._reference_final and self._noted and self._noted[1]:
             self._reference_final = True
             self._on_reference()

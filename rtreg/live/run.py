@@ -64,6 +64,11 @@ class Run:
             self.ending = True
         self._events.put(event)
 
+    def set_slice_times(self, times_s: list[float] | None) -> None:
+        """For an adapter that learns them late. Call it before sending the volume that told."""
+        self._pipeline.slicing.times_s = times_s
+        self._pipeline.journal.amend({"slice_times_s": times_s})
+
     def _work(self) -> None:
         self._attempt(self._catch_up)
         while True:
@@ -106,6 +111,11 @@ class Run:
                 if not self._assembler.add(slices, time.monotonic()):
                     warning = f"volume {slices.index} came late: stored, but not registered"
                 self._register(self._assembler.ready(None), write)
+                # Poses that are a volume late would only keep the run behind.
+                pixels = self._assembler.arriving(slices.index)
+                if pixels is not None and not self.backlog:
+                    have = self._assembler.have(slices.index)
+                    self._pipeline.slicing.arrived(slices.index, pixels, have)
         finally:
             written = write()
         if isinstance(written, NotStoredError):

@@ -23,6 +23,7 @@ KINDS = {
     "behind": ("watch", "The display is late"),
     "spikes": ("watch", "Watch the images"),
     "jerk": ("watch", "Watch the head"),
+    "within": ("watch", "Moved during a volume"),
     "task_motion": ("watch", "Moving with the task"),
     "drift": ("watch", "The head has drifted"),
 }
@@ -89,6 +90,13 @@ class Watch:
         message = f"Nothing has arrived for over {limit_s:.3g} s, since volume {index - 1}."
         return self._raise("stalled", index, message)
 
+    def moving(self, index: int, within_mm: float, limits: Limits) -> list[Alert]:
+        """The slices of a volume that is still arriving lie this far apart."""
+        if within_mm <= limits.within_mm:
+            return []
+        message = f"The head moved by over {limits.within_mm:g} mm during volume {index}."
+        return self._raise("within", index, message)
+
     def not_stored(self, index: int, cause: str) -> list[Alert]:
         return self._raise("not_stored", index, f"The disk is not taking the run: {cause}.")
 
@@ -130,6 +138,9 @@ class Watch:
         if fd_mm > limits.jerk_mm:
             self._jerk_mm = self._jerk_mm if "jerk" in self._active else fd_mm
             yield "jerk", f"The head jerked by {fd_mm:.1f} mm."
+        elif (within_mm := measures.within_mm or 0) > limits.within_mm:
+            during = f"during volume {measures.index}, whose FD is {fd_mm:.1f} mm"
+            yield "within", f"The head moved by {within_mm:.1f} mm {during}."
         window = max(math.ceil(limits.sustained_s / self._tr_s), 5)
         self._fds.append(fd_mm > limits.sustained_mm)
         while len(self._fds) > window:

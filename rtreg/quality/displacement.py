@@ -29,6 +29,13 @@ def rms_displacement(first: Floats, second: Floats, centre: Floats) -> float:
     return math.sqrt(squares)
 
 
+def widest_displacement(matrices: Floats, centre: Floats) -> float:
+    """The greatest `rms_displacement` between any two of some matrices."""
+    turns = matrices[:, :3, :3].reshape(-1, 9) * (_JENKINSON_RADIUS_MM / math.sqrt(5))
+    points = np.hstack([matrices[:, :3] @ np.append(centre, 1), turns])
+    return float(np.linalg.norm(points[:, None] - points, axis=2).max())
+
+
 def _changes(before: Floats, after: Floats) -> list[float]:
     change: list[float] = np.abs(after - before).tolist()
     return change[:3] + [min(turn, 360 - turn) for turn in change[3:]]

@@ -44,6 +44,9 @@ class Limits(BaseModel):
         60, 86400, "Judge the share after, s", "Until then, a low share raises no alert."
     )
     jerk_mm: float = _limit(1, 100, "Jerk, mm", "The FD of one volume.")
+    within_mm: float = _limit(
+        0.7, 100, "Within a volume, mm", "Between its slices' poses, where those are measured."
+    )
     sustained_mm: float = _limit(
         0.4, 100, "Sustained motion, mm", "The FD that half of the recent volumes exceed."
     )

@@ -29,6 +29,7 @@ class Measures:
     """The mean of the aligned volume in each region, by its label."""
     latency_ms: float | None = None
     backlog: int | None = None
+    within_mm: float | None = None
 
 
 def measures_from(values: dict[str, Any]) -> Measures:

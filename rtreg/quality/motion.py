@@ -1,4 +1,4 @@
-"""The record of one volume."""
+"""The records of one volume, and of a group of its slices."""
 
 from dataclasses import dataclass, fields
 from typing import Any
@@ -34,14 +34,43 @@ class Motion:
     reason: str | None = None
 
 
-def to_fields(motion: Motion) -> dict[str, Any]:
+@dataclass(frozen=True, kw_only=True, eq=False)
+class SliceMotion:
+    """Where the head was during a slice, or several that were acquired at once."""
+
+    index: int
+    slices: list[int]
+    time_s: float | None
+    """From the start of the run."""
+    status: str
+    """As a volume's, or "assumed": it shows too little head, so its pose is that of others."""
+    provisional: bool = False
+    """The rest of the volume has yet to come."""
+    matrix: Floats | None = None
+    x_mm: float | None = None
+    y_mm: float | None = None
+    z_mm: float | None = None
+    rx_deg: float | None = None
+    ry_deg: float | None = None
+    rz_deg: float | None = None
+
+
+def to_fields(motion: Motion | SliceMotion) -> dict[str, Any]:
     """The record as JSON and msgpack carry it."""
     return vars(motion) | {"matrix": None if motion.matrix is None else motion.matrix.tolist()}
 
 
 def from_fields(values: dict[str, Any]) -> Motion:
+    return Motion(**_known(Motion, values))
+
+
+def slices_from_fields(values: dict[str, Any]) -> SliceMotion:
+    return SliceMotion(**_known(SliceMotion, values))
+
+
+def _known(kind: type[Motion | SliceMotion], values: dict[str, Any]) -> dict[str, Any]:
     """Read a record, passing over the fields that a later version may have added."""
-    known = {field.name: values[field.name] for field in fields(Motion) if field.name in values}
+    known = {field.name: values[field.name] for field in fields(kind) if field.name in values}
     if known.get("matrix") is not None:
         known["matrix"] = np.array(known["matrix"])
-    return Motion(**known)
+    return known

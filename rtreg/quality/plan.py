@@ -33,6 +33,8 @@ class Plan:
     """Fit a second time, with weights from the variance that the first fit leaves."""
     parent: Floats | None = None
     """H from the pose wanted of the aligned images to the reference's."""
+    rebuild: bool = False
+    """Make each aligned volume from its slices, at their own poses."""
     onto: Grid | None = None
     """The grid of the aligned images."""
 

@@ -46,7 +46,8 @@ class Tracker:
         require_fittable(grid, settings.planar)
         self._tuning = tuning or Tuning()
         self._grid, self._settings, self._steady_from = grid, settings, steady_from
-        self._weights = None if weights is None else _checked_weights(weights)
+        self.planar = settings.planar
+        self.weights = None if weights is None else _checked_weights(weights)
         self._team = Team(settings.threads)
         self._slot = self.new_slot(self._team)
         self._estimator: Robust | Classic | Planar | None = None
@@ -203,7 +204,7 @@ class Tracker:
         if looks_like_noise(slot.magnitude):
             raise UnusableError("the volume holds only noise")
         self.centre = self._grid.centre_of_mass(slot.magnitude)
-        given = slot.magnitude, self._grid, self.centre, self._weights, self._team
+        given = slot.magnitude, self._grid, self.centre, self.weights, self._team
         if self._settings.planar:
             from rtreg.register.planar.volume import Planar
 

@@ -92,6 +92,7 @@ class Config(BaseSettings):
     interp: str
     clip: bool
     threads: int
+    track_slices: bool
     dummy_volumes: int | None
     fd_radius_mm: float
     breathing_bpm: _Pair | None

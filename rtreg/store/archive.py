@@ -96,10 +96,13 @@ class Archive:
             "usable": [usable(tallies, fd_mm) for fd_mm in limits.thresholds_mm],
         }
 
-    def records(self, run_id: str, kind: str) -> list[str]:
-        """A run's records of one type in order, each as JSON."""
-        select = "SELECT number, record FROM records WHERE run_id = ? AND type = ? ORDER BY number"
-        return [record for _, record in self._read_records(select, run_id, kind)]
+    def records(self, run_id: str, kind: str, first: int = 0) -> list[str]:
+        """A run's records of one type in order, from a number on, each as JSON."""
+        select = (
+            "SELECT number, record FROM records "
+            "WHERE run_id = ? AND type = ? AND number >= ? ORDER BY number"
+        )
+        return [record for _, record in self._read_records(select, run_id, kind, first)]
 
     def timings(self, run_id: str) -> list[tuple[float | None, int]]:
         """The latency and backlog of each volume that has been measured."""

@@ -7,6 +7,7 @@ import secrets
 import shutil
 import sqlite3
 import threading
+from collections.abc import Iterable
 from contextlib import closing, suppress
 from datetime import UTC, datetime
 from pathlib import Path
@@ -201,6 +202,11 @@ class Store(Archive):
             update = "UPDATE runs SET tally = ? WHERE id = ?"
             statements.append((update, json.dumps(vars(tally), allow_nan=False), run_id))
         self._write(*statements)
+
+    def put_many(self, run_id: str, records: Iterable[tuple[str, int, Any]]) -> None:
+        """Store records, each given by its type and number, all at once."""
+        texts = ((kind, n, json.dumps(record, allow_nan=False)) for kind, n, record in records)
+        self._write(*((_PUT, run_id, *each) for each in texts))
 
     def end_alert(self, run_id: str, number: int) -> None:
         self._set_in_alert("active", "false", run_id, number)

@@ -4,13 +4,24 @@ import json
 from pathlib import Path
 
 from rtreg.formats import motion_table
-from rtreg.formats.motion_table import MATRICES, SUMMARY, TABLE
+from rtreg.formats.motion_table import (
+    MATRICES,
+    SLICE_HEADER,
+    SLICE_MATRICES,
+    SLICE_TABLE,
+    SUMMARY,
+    TABLE,
+)
 from rtreg.formats.staging import image_names
 from rtreg.quality.measures import Measures, measures_from
-from rtreg.quality.motion import from_fields
+from rtreg.quality.motion import SliceMotion, from_fields, slices_from_fields
 from rtreg.store.archive import Archive
 
-TEXT_FILES = (TABLE, MATRICES, SUMMARY)
+_BY_SLICE = (SLICE_TABLE, SLICE_MATRICES)
+
+
+def text_names(archive: Archive, run_id: str) -> list[str]:
+    return [TABLE, MATRICES, SUMMARY, *(_BY_SLICE if archive.count(run_id, "trace") else ())]
 
 
 def text_file(archive: Archive, run_id: str, name: str) -> str:
@@ -18,6 +29,10 @@ def text_file(archive: Archive, run_id: str, name: str) -> str:
     assert run
     if name == SUMMARY:
         return motion_table.summary_text(run, [*map(json.loads, archive.records(run_id, "alert"))])
+    if name in _BY_SLICE:
+        pairs = map(motion_table.slice_rows, _slices(archive, run_id, run["shape"][2]))
+        lines = "".join(pair[_BY_SLICE.index(name)] for pair in pairs)
+        return SLICE_HEADER + lines if name == SLICE_TABLE else lines
     motions = [from_fields(json.loads(record)) for record in archive.records(run_id, "motion")]
     if name == MATRICES:
         return "".join(map(motion_table.matrix_row, motions))
@@ -27,6 +42,19 @@ def text_file(archive: Archive, run_id: str, name: str) -> str:
     measures += [Measures(index=each.index, regions=regions) for each in motions[len(measures) :]]
     rows = map(motion_table.table_row, motions, measures)
     return motion_table.table_header(run["regions"]) + "".join(rows)
+
+
+def _slices(archive: Archive, run_id: str, depth: int) -> list[list[SliceMotion]]:
+    """By volume. One that was cut off before its final poses were stored has none."""
+    volumes: list[list[SliceMotion]] = [[] for _ in range(archive.count(run_id, "motion"))]
+    for text in archive.records(run_id, "slice_motion"):
+        group = slices_from_fields(json.loads(text))
+        if group.index < len(volumes) and not group.provisional:
+            volumes[group.index].append(group)
+    return [
+        groups or [SliceMotion(index=index, slices=[*range(depth)], time_s=None, status="failed")]
+        for index, groups in enumerate(volumes)
+    ]
 
 
 def image_files(archive: Archive, run_id: str) -> dict[str, Path]:

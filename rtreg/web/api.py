@@ -55,6 +55,11 @@ def routes(hub: Hub) -> APIRouter:
         """A run's motion, in volume order."""
         return records(run_id, "motion")
 
+    @of_run.get("/slice-motion", response_model=list[models.SliceMotion])
+    def slice_motion(run_id: str) -> Response:
+        """The poses of a run's slices, in order of acquisition. Empty if it has none."""
+        return records(run_id, "slice_motion")
+
     @of_run.get("/measures", response_model=list[Measures])
     def measures(run_id: str) -> Response:
         """A run's other measures, in volume order."""

@@ -12,11 +12,13 @@ from functools import lru_cache
 from fastapi import APIRouter, WebSocket
 
 from rtreg.live.hub import Hub
-from rtreg.web.stream import TYPES, Cursor, until_gone
+from rtreg.store.archive import Run
+from rtreg.web.stream import Cursor, until_gone
 
 _BEAT_S = 0.1
 _HEARTBEAT_S = 0.8
 _BATCH = 2000
+_KINDS = ("motion", "measures", "alert", "carpet", "trace")
 
 
 def routes(hub: Hub, ingest: str) -> APIRouter:
@@ -35,14 +37,21 @@ def routes(hub: Hub, ingest: str) -> APIRouter:
     @lru_cache(maxsize=8)
     def message(version: int, run_id: str, cursor: int) -> tuple[str, int, bool]:
         """Its text, the cursor after it, and whether more records are waiting."""
-        rows = store.records_after(cursor, run_id, (*TYPES, "carpet"), _BATCH) if run_id else []
+        rows = store.records_after(cursor, run_id, _KINDS, _BATCH) if run_id else []
         cursor, more = rows[-1][0] if rows else cursor, len(rows) == _BATCH
         # Read after the records, so that it accounts for them all.
         run = store.run(run_id)
         rest = {"run": run, "visit": run and store.visit(run), "cursor": cursor, "more": more}
         records = ",".join(f'{{"kind":"{kind}","record":{text}}}' for _, _, kind, text in rows)
-        text = f'{board(version)[:-1]},{json.dumps(rest)[1:-1]},"records":[{records}]}}'
-        return text, cursor, more
+        lists = f'"records":[{records}],"arriving":[{",".join(arriving(run))}]'
+        return f"{board(version)[:-1]},{json.dumps(rest)[1:-1]},{lists}}}", cursor, more
+
+    def arriving(run: Run | None) -> list[str]:
+        """The poses of slices whose volume has no trace yet."""
+        if not (run and run["state"] == "running" and run["settings"].get("track_slices")):
+            return []
+        first = store.count(run["id"], "trace") * run["shape"][2]
+        return store.records(run["id"], "slice_motion", first)
 
     @router.websocket("/feed")
     async def feed(socket: WebSocket, run: str = "", cursor: Cursor = None) -> None:

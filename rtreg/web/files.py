@@ -8,7 +8,7 @@ from fastapi import APIRouter, HTTPException, Response
 from fastapi.responses import FileResponse
 
 from rtreg.store.archive import Archive
-from rtreg.store.export import TEXT_FILES, image_files, text_file
+from rtreg.store.export import image_files, text_file, text_names
 from rtreg.web.api import NO_RUN, require_run
 from rtreg.web.guard import REPORT_POLICY
 
@@ -26,7 +26,7 @@ def routes(archive: Archive) -> APIRouter:
     def files(run_id: str) -> list[str]:
         """The names of a run's files."""
         require_run(archive, run_id)
-        return [_REPORT, *TEXT_FILES, *image_files(archive, run_id)]
+        return [_REPORT, *text_names(archive, run_id), *image_files(archive, run_id)]
 
     @router.get("/{name}", response_class=Response)
     def file(run_id: str, name: str) -> Response:
@@ -35,7 +35,7 @@ def routes(archive: Archive) -> APIRouter:
             raise HTTPException(404, "the run has no such file; its /files lists them")
         if name == _REPORT:
             return report(run_id)
-        if name not in TEXT_FILES:
+        if name not in text_names(archive, run_id):
             return FileResponse(image_files(archive, run_id)[name], filename=f"{run_id}-{name}")
         headers = {"Content-Disposition": f'attachment; filename="{run_id}-{name}"'}
         kind = _TYPES[name.rpartition(".")[2]]

@@ -144,11 +144,8 @@ class Visit(BaseModel):
     usable: list[Usable]
 
 
-class Motion(BaseModel):
-    """Unless `status` is `ok`, `fd_mm` is null. If it is `failed`, so is the pose."""
-
+class _Pose(BaseModel):
     index: int
-    status: Literal["ok", "unsteady", "failed"]
     matrix: Annotated[
         _Matrix | None,
         Field(description="Takes a point of the head in the reference to where it is now; RAS mm"),
@@ -159,6 +156,21 @@ class Motion(BaseModel):
     rx_deg: float | None
     ry_deg: float | None
     rz_deg: float | None
+
+
+class SliceMotion(_Pose):
+    """Of a slice, or several acquired at once. If `status` is `failed`, the pose is null."""
+
+    slices: list[int]
+    time_s: Annotated[float | None, Field(description="From the start of the run")]
+    status: Literal["ok", "assumed", "unsteady", "failed"]
+    provisional: Annotated[bool, Field(description="The rest of the volume has yet to come")]
+
+
+class Motion(_Pose):
+    """Unless `status` is `ok`, `fd_mm` is null. If it is `failed`, so is the pose."""
+
+    status: Literal["ok", "unsteady", "failed"]
     fd_mm: Annotated[float | None, Field(description="From the last volume that was ok")]
     quality: Annotated[float | None, Field(description="The match with the reference, 0 to 1")]
     reason: Annotated[str | None, Field(description="Why the volume is not ok")]

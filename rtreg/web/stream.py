@@ -9,7 +9,7 @@ from fastapi import APIRouter, Query, WebSocket, WebSocketDisconnect
 
 from rtreg.live.hub import Hub
 
-TYPES = ("motion", "measures", "alert")
+TYPES = ("motion", "measures", "alert", "slice_motion")
 Cursor = Annotated[int | None, Query(ge=0, lt=2**63)]
 _BATCH = 100
 

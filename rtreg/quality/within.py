@@ -1,0 +1,125 @@
+"""Motion within a run's volumes, slice by slice. Live and offline go through here."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from rtreg.geometry.grid import Floats, Grid, Pixels, Volume
+from rtreg.geometry.rigid import PARAMETERS, invert, to_parameters
+from rtreg.quality.displacement import widest_displacement
+from rtreg.quality.motion import Motion, SliceMotion
+from rtreg.quality.tracker import Tracker
+from rtreg.register.track.groups import Groups
+
+if TYPE_CHECKING:
+    from rtreg.register.track.course import Course
+    from rtreg.register.track.follower import Follower
+
+_LIKE_CONTRAST = 0.08  # the median misfit of a volume's slices
+_STILL = np.eye(4)
+
+
+class Within:
+    """A 2D method has its own pose for each slice, and `groups` must hold them singly."""
+
+    def __init__(self, grid: Grid, groups: Groups, tr_s: float, tracker: Tracker) -> None:
+        self._grid, self.groups, self._tr_s, self.tracker = grid, groups, tr_s, tracker
+        self._follower: Follower | None = None
+        self._anchor = _STILL
+        """The pose of the volume that the slices are fitted to."""
+        self._proven = False
+
+    def volume(self, motion: Motion, raw: Volume | None) -> list[SliceMotion]:
+        """The final poses of each volume in turn. `raw` is None if its pixels are not at hand."""
+        index, tracker = motion.index, self.tracker
+        count = len(self.groups.slices)
+        if tracker.planar:
+            matrices, statuses = tracker.slice_matrices(index), tracker.slice_statuses(index)
+            if matrices is not None and statuses:
+                order = [k for (k,) in self.groups.slices]
+                found = [(statuses[k], matrices[k]) for k in order]
+                return self._records(motion, found)
+        elif index == tracker.reference_index and motion.matrix is not None:
+            if motion.status == "ok":
+                self._following().reference(index)
+            return self._records(motion, [("ok", _STILL)] * count)
+        elif raw is not None and motion.quality is not None and motion.status != "unsteady":
+            return self._records(motion, self._tracked(motion, raw))
+        return self._records(motion, [("failed", _STILL)] * count)
+
+    def group(self, index: int, number: int, pixels: Pixels) -> SliceMotion | None:
+        """A first pose for a group of the volume `pixels`, whose other slices may be missing."""
+        if self._follower is None or not self._proven:
+            return None
+        slices = pixels[:, :, self.groups.slices[number]]
+        with np.errstate(all="ignore"):
+            slices = (np.abs(slices) if slices.dtype.kind == "c" else slices).astype(np.float32)
+            course = self._follower.group(index, number, np.nan_to_num(slices, posinf=0, neginf=0))
+        if course is None:
+            return None
+        return replace(self._record(index, number, *self._found(course)[-1]), provisional=True)
+
+    def spread_mm(self, groups: list[SliceMotion]) -> float | None:
+        """How far apart the measured ones among some poses are."""
+        matrices = [group.matrix for group in groups if group.status == "ok"]
+        if len(matrices) < 2:
+            return None
+        return widest_displacement(np.array(matrices), self._grid.centre)
+
+    def _following(self) -> "Follower":
+        if self._follower is None:
+            assert self.tracker.reference is not None
+            self._follower = self._new_follower(self.tracker.reference)
+            self._proven = self.tracker.reference_index is not None
+        return self._follower
+
+    def _new_follower(self, template: Volume) -> "Follower":
+        from rtreg.register.track.follower import Follower
+
+        centre = self._anchor[:3] @ np.append(self.tracker.centre, 1)
+        weights = self.tracker.weights
+        return Follower(template, self._grid, centre, weights, self.groups, self._tr_s)
+
+    def _tracked(self, motion: Motion, raw: Volume) -> list[tuple[str, Floats]]:
+        pose = None if motion.matrix is None else motion.matrix @ invert(self._anchor)
+        course = self._following().volume(motion.index, raw, pose)
+        if not self._proven and motion.matrix is not None and course.measured.any():
+            self._proven = True
+            # A whole volume can be fitted across contrasts, but a single slice is led astray.
+            if np.nanmedian(course.misfit) > _LIKE_CONTRAST:
+                self._anchor = motion.matrix
+                self._follower = self._new_follower(raw)
+                self._follower.reference(motion.index)
+                return [("assumed", motion.matrix)] * len(course)
+        return self._found(course)
+
+    def _found(self, course: "Course") -> list[tuple[str, Floats]]:
+        statuses = np.where(course.lost, "failed", np.where(course.measured, "ok", "assumed"))
+        return [*zip(statuses.tolist(), course.poses @ self._anchor, strict=True)]
+
+    def _records(self, motion: Motion, found: list[tuple[str, Floats]]) -> list[SliceMotion]:
+        records = [self._record(motion.index, n, *each) for n, each in enumerate(found)]
+        if motion.status != "unsteady":
+            return records
+        # Its contrast still changes, so only the volume as a whole can be fitted.
+        pose = {name: getattr(motion, name) for name in ("matrix", *PARAMETERS)}
+        return [
+            replace(record, status="unsteady", **(pose if record.matrix is None else {}))
+            for record in records
+        ]
+
+    def _record(self, index: int, number: int, status: str, matrix: Floats) -> SliceMotion:
+        times_s = self.groups.times_s
+        record = SliceMotion(
+            index=index,
+            slices=self.groups.slices[number],
+            time_s=round(index * self._tr_s + times_s[number], 6) if times_s else None,
+            status=status,
+        )
+        if status == "failed":
+            return record
+        # Rounded far below what can be measured, since a run stores so many.
+        six = (to_parameters(matrix, self.tracker.centre).round(6) + 0.0).tolist()
+        pose = dict(zip(PARAMETERS, six, strict=True))
+        return replace(record, matrix=matrix.round(8) + 0.0, **pose)
