@@ -35,7 +35,8 @@ def align(
             the first volume of the steady state.
         weights: A mask or weights [i, j, k]: how much each voxel of the reference counts.
         dummy_volumes: How many come before the steady state. By default they are detected.
-        method: "robust", or "classic" for the estimator of Cox and Jesmanowicz.
+        method: "robust"; "classic" for the estimator of Cox and Jesmanowicz; or "slicewise", which
+            aligns each slice [:, :, k] within its plane, and is blind to motion through it.
         interp: "heptic", "quintic", "cubic", "linear", "nearest" or "fourier".
         clip: Keep each aligned real volume within the range of its input and zero.
         threads: How many cores to use. The results do not depend on it.

@@ -9,6 +9,33 @@ from rtreg.register.settings import Settings
 from rtreg_sim import Scan
 from rtreg_sim.protocol import scan_affine
 
+AXIAL = np.array([[3.0, 0, 0, -70], [0, 3.5, 0, -75], [0, 0, 4, -4], [0, 0, 0, 1]])
+MOVES = [[0, 0, 0], [1.7, -1.2, 1.5], [-2, 0.6, -2], [0.4, 2, 0.7]]
+
+
+def in_plane(affine, u_mm, v_mm, turn_deg):
+    """H for a shift along i and square to it, and a turn about the world's origin."""
+    along, normal = affine[:3, 0], np.cross(affine[:3, 0], affine[:3, 1])
+    along, normal = along / np.linalg.norm(along), normal / np.linalg.norm(normal)
+    matrix = np.eye(4)
+    matrix[:3, :3] = Rotation.from_rotvec(turn_deg * normal, degrees=True).as_matrix()
+    matrix[:3, 3] = u_mm * along + v_mm * np.cross(normal, along)
+    return matrix
+
+
+def slab(matrices, affine=AXIAL, slices=3, seed=0):
+    """Slices through blobs that are at one pose, or at one for each slice."""
+    random = np.random.default_rng(seed)
+    centres, heights = random.uniform(-1, 1, (40, 3)) * (36, 40, 8), random.uniform(300, 700, 40)
+    voxels = np.stack([*np.indices((48, 44, slices)), np.ones((48, 44, slices))], axis=-1)
+    points = (np.linalg.inv(matrices) @ affine @ voxels[..., None])[..., None, :3, 0]
+    return (np.exp(-((points - centres) ** 2).sum(axis=-1) / 80) @ heights).astype(np.float32)
+
+
+def slabs(slices, affine=AXIAL):
+    """A run that goes through MOVES, taken as mm."""
+    return np.stack([slab(in_plane(affine, *each), affine, slices) for each in MOVES], axis=-1)
+
 
 def in_plane_motion(moves, **settings):
     """The simulator's rows, for shifts in pixels along i and j and turns in degrees."""

@@ -21,6 +21,7 @@ class Plane:
         self._from_world = np.linalg.inv(self._to_world)
         self.from_voxels: Floats = self._from_world @ grid.affine
         """Its first two rows take (i, j, k, 1) to (u, v)."""
+        self.pixel_mm: Floats = self.from_voxels.diagonal()[:2]
         self._to_voxels = np.linalg.inv(self.from_voxels)
 
     def matrices(self, poses: Floats) -> Floats:

@@ -16,8 +16,8 @@ from rtreg.resample.team import Team
 _LEAST_PIXELS = 60
 # A slice is measured if the noise leaves its turn in less doubt than the first, or than so many
 # times the best slice's; and never beyond the last.
-_FAIR_DOUBT_DEG, _TIMES_BEST, _MOST_DOUBT_DEG = 0.25, 3.0, 2.0
-_NOISE_SLOPE = {1: 0.0625, 2: 0.0256}  # by step: a blurred slope's variance, in noise of σ 1
+_FAIR_DOUBT_DEG, _TIMES_BEST, _MOST_DOUBT_DEG = 0.1, 3.0, 2.0
+_NOISE_SLOPE = {1: 0.111, 2: 0.0554}  # by step: a blurred slope's variance, in noise of σ 1
 
 
 class Judge:
@@ -50,8 +50,9 @@ def _measurable(patches: Patches, noise: float) -> Chosen:
     """A scrap of scalp has too few edges to place, and the round top of the skull has no turn."""
     slopes = patches.slopes()
     normal = np.array([[patches.sums(a * b) for a in slopes] for b in slopes]).T
-    pixel_mm = patches.plane.from_voxels.diagonal()[:2]
-    of_noise = _NOISE_SLOPE[patches.step] * noise**2 * np.mean(pixel_mm**-2.0) * patches.mass
+    of_noise = (
+        _NOISE_SLOPE[patches.step] * noise**2 * np.mean(patches.plane.pixel_mm**-2) * patches.mass
+    )
     pixels = patches.step**2
     least = pixels * (np.linalg.eigvalsh(normal)[:, 0] - of_noise)
     # Without noise there is still the error of interpolation.

@@ -17,6 +17,7 @@ from rtreg.resample.simd import LANES, Vector, clamp, fma, lane_numbers, load, s
 from rtreg.resample.slicewise import Map, shear_slice, slice_of
 
 _LEAST_TO_THIN = 32  # pixels along each axis
+_COARSEST_MM = 3.6  # larger pixels are not thinned, since one head would then look like any other
 
 
 class Layout(NamedTuple):
@@ -50,7 +51,7 @@ LAYOUT = types.NamedTuple(
 
 
 class Patches:
-    """Slices are blurred as they are read and, if `coarse`, thinned to every second pixel.
+    """Slices are blurred as they are read and, if `coarse`, thinned if they have detail to spare.
 
     The reference is scaled so that bright tissue is about 1. Arrays over the head are
     [block, lane], slice after slice.
@@ -59,7 +60,8 @@ class Patches:
     def __init__(self, reference: Volume, plane: Plane, weights: Volume | None, coarse: bool):
         ni, nj, nk = reference.shape
         self.reference, self.plane = reference, plane
-        self.step = step = 2 if coarse and min(ni, nj) >= _LEAST_TO_THIN else 1
+        spare = min(ni, nj) >= _LEAST_TO_THIN and plane.pixel_mm.max() <= _COARSEST_MM
+        self.step = step = 2 if coarse and spare else 1
         self._filters = np.array([taps.lagrange(7), taps.blurring(step if coarse else 0)])
         # A block's neighbours along i and j can be read too.
         self._moved = new_volume((-(-ni // (step * LANES)) * LANES + 1, -(-nj // step) + 1, nk))

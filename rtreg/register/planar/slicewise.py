@@ -27,7 +27,7 @@ _ITERATIONS = 12
 class Slicewise:
     def __init__(self, coarse: Patches, weights: Volume | None, team: Team) -> None:
         fine = Patches(coarse.reference, coarse.plane, weights, coarse=False)
-        pixel_mm = float(coarse.plane.from_voxels.diagonal()[:2].min())
+        pixel_mm = float(coarse.plane.pixel_mm.min())
         self._levels = [
             _prepared(coarse, _COARSE_TOLERANCE * pixel_mm),
             _prepared(fine, _TOLERANCE * pixel_mm),
