@@ -36,7 +36,7 @@ def inspect(
         volumes = f"{run.count - run.missing} whole"
         volumes += f", {run.missing} missing or incomplete" * (run.missing > 0)
         volumes += f", of {run.planned} planned" * (run.planned is not None)
-        _show(run, run.kind, volumes, "would be registered")
+        _show(run, run.kind, volumes, _verdict(run))
     for (what, reason, _), files in sorted(found.skipped.items(), key=lambda each: each[0][2] or 0):
         print(f"{what}\n  {files} file{'s' * (files != 1)} would be skipped: {reason}")
 
@@ -44,20 +44,24 @@ def inspect(
 def _inspect_image(path: Path) -> None:
     from rtreg.formats.afni_head import is_afni
     from rtreg.formats.images import open_image
-    from rtreg.register.settings import require_fittable
 
     if not (path.exists() or is_afni(path)):
         raise InputError("there is no such file or folder; check the path")
     with closing(open_image(path)) as series:
         series.read(series.count - 1)  # shows whether the file is whole
-        verdict = "would be registered"
-        try:
-            require_fittable(series.grid)
-        except InputError as error:
-            verdict = f"would be refused: {error}"
         kind = "NIfTI or Analyze pair" if re.search(r"(?i)\.(hdr|img)", path.name) else "NIfTI"
         kind = "3D files" if path.is_dir() else "HEAD/BRIK" if is_afni(path) else kind
-        _show(series, kind, str(series.count), verdict)
+        _show(series, kind, str(series.count), _verdict(series))
+
+
+def _verdict(series: "Series") -> str:
+    from rtreg.register.settings import require_fittable
+
+    try:
+        require_fittable(series.grid)
+    except InputError as error:
+        return f"would be refused: {error}"
+    return "would be registered"
 
 
 def _show(series: "Series", kind: str, volumes: str, verdict: str) -> None:

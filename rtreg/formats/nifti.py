@@ -62,6 +62,9 @@ class NiftiReader:
 
         units = int(self.header["xyzt_units"])
         affine[:3] *= _MILLIMETRES.get(units & 7, 1.0)
+        if shape[2] == 1 and not affine[:3, 2].any():  # some programs give one slice no thickness
+            normal = np.cross(affine[:3, 0], affine[:3, 1])
+            affine[:3, 2] = normal / (np.linalg.norm(normal) or 1)
         try:
             self.grid = Grid.checked(shape[:3], affine)
         except InputError as error:

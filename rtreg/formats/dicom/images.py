@@ -33,7 +33,7 @@ _ECHO_TIME, _FRAME_ECHO_TIME, _ECHO_NUMBER = 0x0018_0081, 0x0018_9082, 0x0018_00
 _ACQUISITION, _INSTANCE = 0x0020_0012, 0x0020_0013
 _TEMPORAL_POSITION, _FRAME_TEMPORAL_POSITION = 0x0020_0100, 0x0020_9128
 _POSITION, _ORIENTATION = 0x0020_0032, 0x0020_0037
-_PIXEL_SPACING, _SLICE_SPACING = 0x0028_0030, 0x0018_0088
+_PIXEL_SPACING, _SLICE_SPACING, _THICKNESS = 0x0028_0030, 0x0018_0088, 0x0018_0050
 _COMPONENT, _INTERCEPT, _SLOPE = 0x0008_9208, 0x0028_1052, 0x0028_1053
 _MOSAIC_TIMES, _XA_COUNTERS = 0x0019_1029, 0x0021_1106
 _GE_TIME, _PHILIPS_SCALE = 0x0021_105E, 0x2005_100E
@@ -143,6 +143,7 @@ def _parts(frames: _Frames, heading: Heading) -> list[Part]:
             stored if plain else np.dtype(np.float32),
             partial(read, chosen),
             partial(times_of, chosen),
+            abs(file.number(_THICKNESS) or file.number(_SLICE_SPACING) or 1.0),
         )
         parts.append(part)
     return parts

@@ -88,7 +88,10 @@ def read_parrec(path: Path, text: str, reading: Reading) -> list[Part]:
         steps, positions = _geometry(chosen, heading)
         read = partial(_pixels, stored, chosen)
         place = volume, echo, 0.0, (columns, rows), steps, positions
-        parts.append(Part(heading, instance, *place, np.dtype(np.float32), read))
+        thickness_mm = abs(chosen[0, _THICKNESS]) or 1.0
+        parts.append(
+            Part(heading, instance, *place, np.dtype(np.float32), read, list, thickness_mm)
+        )
     return parts
 
 

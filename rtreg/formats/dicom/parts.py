@@ -76,6 +76,8 @@ class Part:
     """Indexed [i, j, slice], and scaled. It raises SkipError if they cannot be decoded."""
     times_s: Callable[[], list[float]] = list
     """When each slice was acquired, on any clock. Empty if the file does not say."""
+    thickness_mm: float = 1.0
+    """It gives a series of one slice its third axis."""
 
     def __post_init__(self) -> None:
         numbers = np.concatenate([self.steps, self.positions])

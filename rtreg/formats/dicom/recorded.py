@@ -17,6 +17,7 @@ from rtreg.formats.dicom.parts import IncompleteError, Part, SkipError
 from rtreg.formats.dicom.stacking import MOVED_NOTICE, REPEAT, Stack, Stacker, common_type
 from rtreg.formats.nifti import new_header
 from rtreg.geometry.grid import Pixels
+from rtreg.register.settings import is_thin
 
 _Load = Callable[[Path], list[Part]]
 
@@ -90,6 +91,15 @@ def open_scanner_series(path: Path, number: int | None, reading: Reading) -> Sca
     """The path stays out of the errors, since it may name the patient."""
     found = survey(path, reading)
     runs = [run for run in found.runs if number in (None, run.number)]
+    # Beside a whole run, a few slices are most likely a scout or a navigator.
+    thick = [run for run in runs if not is_thin(run.grid.shape)]
+    if len(thick) == 1:
+        thick[0].notices += [
+            f"{run.name} has few slices, and was left out; see --series and --method slicewise."
+            for run in runs
+            if run not in thick
+        ]
+        runs = thick
     if len(runs) == 1:
         for (what, reason, of), files in found.skipped.items():
             # Any of these may be a part of the run.
@@ -146,8 +156,8 @@ def _series(
     if not stacks:
         remedy = "" if path.is_dir() else "; give the whole folder"
         refused[f"no volume has all of its {stacker.slices} slices{remedy}"] += left
-    elif heading.doubt and len({volume for volume, _ in stacks}) == 1:
-        refused[heading.doubt] += left
+    elif stacker.doubt and len({volume for volume, _ in stacks}) == 1:
+        refused[stacker.doubt] += left
     else:
         try:
             next(iter(stacks.values())).pixels()  # a missing decoder shows now

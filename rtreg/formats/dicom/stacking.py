@@ -10,7 +10,7 @@ from rtreg.errors import InputError
 from rtreg.formats.dicom.files import damage_skipped
 from rtreg.formats.dicom.parts import MAX_ECHOES, Heading, IncompleteError, Part, SkipError
 from rtreg.geometry.grid import Floats, Grid, Pixels
-from rtreg.register.settings import MIN_VOXELS_ACROSS
+from rtreg.register.settings import MIN_VOXELS_ACROSS, is_thin
 
 REPEAT = "a file came twice"
 MOVED_NOTICE = (
@@ -18,6 +18,7 @@ MOVED_NOTICE = (
     "The motion shown is what was left."
 )
 _CLASH = "two different files claim the same slice of a volume, as mislabelled echoes do"
+_ONE_THIN_VOLUME = "it has one volume, with too few slices for a 3D fit, as a localiser has"
 _SAME_SLICE_MM = 0.05
 _LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
 
@@ -41,7 +42,11 @@ class Stack:
     def affine(self) -> Floats | None:
         """None unless the slices are evenly spaced."""
         places = np.concatenate([part.positions for part in self.parts])[np.argsort(self.heights)]
-        step = (places[-1] - places[0]) / max(len(places) - 1, 1)
+        if len(places) > 1:
+            step = (places[-1] - places[0]) / (len(places) - 1)
+        else:
+            normal = np.cross(*self.parts[0].steps)
+            step = normal * (self.parts[0].thickness_mm / (np.linalg.norm(normal) or 1))
         astray = places - places[0] - np.arange(len(places))[:, None] * step
         if np.abs(astray).max() > 0.1 * np.abs(step).max():
             return None
@@ -103,14 +108,30 @@ class Stacker:
         taken = self._taken.get((part.volume, part.echo))
         return taken is not None and hash(part.instance) not in taken
 
-    def slices_agree(self, more_may_come: bool) -> bool:
-        """Whether two volumes are equally full, and the scanner has gone on from them."""
+    def slices_agree(self, more_may_come: bool, elapsed_trs: float = 0) -> bool:
+        """Whether two volumes are equally full, and the scanner has gone on from them.
+
+        A few slices may be only the start of each volume, in a copy that goes slice by slice. So
+        they take three volumes that came at a scanner's pace, with no other slice among them.
+        """
         counts = {volume: len(stack.heights) for (volume, _), stack in self.open.items()}
         most = max(counts.values(), default=0)
         fullest = sorted(volume for volume, count in counts.items() if count == most)
         if len(fullest) < 2:
             return False
-        return not more_may_come or (most >= MIN_VOXELS_ACROSS and max(counts) > fullest[1])
+        if not more_may_come:
+            return True
+        if most >= MIN_VOXELS_ACROSS:
+            return max(counts) > fullest[1]
+        heights = np.sort([height for stack in self.open.values() for height in stack.heights])
+        places = 1 + int(np.count_nonzero(np.diff(heights) > _SAME_SLICE_MM))
+        return 2 < len(fullest) <= 1 + 2 * elapsed_trs and places == most
+
+    @property
+    def doubt(self) -> str | None:
+        """Why it may not be a run. A second volume settles that."""
+        thin = self.grid and is_thin(self.grid.shape)
+        return self.heading.doubt or (_ONE_THIN_VOLUME if thin else None)
 
     def guess_slices(self) -> None:
         """Where no header states their number, it is that of the fullest volume."""
@@ -124,8 +145,8 @@ class Stacker:
         stack = self.open.pop(key)
         self._taken[key] = {hash(part.instance) for part in stack.parts}
         shape, affine = (*stack.parts[0].plane, len(stack.heights)), stack.affine()
-        if min(shape) < MIN_VOXELS_ACROSS:
-            raise self._skip(f"it has under {MIN_VOXELS_ACROSS} slices or rows, too few for a fit")
+        if min(shape[:2]) < MIN_VOXELS_ACROSS:
+            raise self._skip(f"it has under {MIN_VOXELS_ACROSS} rows, too few for a fit")
         if affine is None:
             raise self._skip("its slices are not evenly spaced")
         if self.grid is None:

@@ -51,6 +51,7 @@ class LiveSeries:
         self._blocked_since = self._retry_at = 0.0
         self._timed = self._moved = self._doubted = False
         self.last_file = self.started = -math.inf
+        self._first_file = math.inf
 
     @property
     def running(self) -> bool:
@@ -80,7 +81,7 @@ class LiveSeries:
     def add(self, part: Part, now: float) -> None:
         """Raises SkipError."""
         key = self._stacker.add(part)
-        self.last_file = now
+        self._first_file, self.last_file = min(self._first_file, now), now
         if not self._ready or part.volume == self._next:
             self._blocked_since = now
         if self._stacker.is_whole(key):
@@ -90,7 +91,9 @@ class LiveSeries:
     def tick(self, now: float, newest_start: float) -> None:
         """Call it when no file is left to read, since one of those could fill a gap."""
         stacker, quiet_s = self._stacker, now - self.last_file
-        if stacker.slices is None and stacker.slices_agree(quiet_s < self._patience_s()):
+        if stacker.slices is None and stacker.slices_agree(
+            quiet_s < self._patience_s(), (self.last_file - self._first_file) / self._tr_s
+        ):
             stacker.guess_slices()
             for key in sorted(filter(stacker.is_whole, stacker.open)):
                 self._take(key)
@@ -186,12 +189,12 @@ class LiveSeries:
         return (whole and alone and not self._stacker.open) or quiet_s > PATIENCE_S
 
     def _in_doubt(self) -> bool:
-        return bool(self._heading.doubt) and [*self._ready] == [0]
+        return bool(self._stacker.doubt) and [*self._ready] == [0]
 
     def _doubt(self) -> str | None:
         """Why no run has come of what is held."""
         if self._ready:
-            return self._heading.doubt if self._in_doubt() else None
+            return self._stacker.doubt if self._in_doubt() else None
         if self._echoes:
             return "it holds only later echoes, and the first is the one that is fitted"
         if self._stacker.open and not self._sent:

@@ -24,6 +24,7 @@ class Slab:
     """Indexed [i, j, k], in a type that a run can have."""
     affine: Floats
     """To RAS mm. The third column of a single slice is its normal, of length 1."""
+    thickness_mm: float
 
 
 def slab_of(image: Image) -> Slab:
@@ -31,7 +32,8 @@ def slab_of(image: Image) -> Slab:
     if not 0 < math.prod(image.fields["matrix_size"].tolist()) <= MAX_VOXELS or not image.data:
         raise InputError(f"an image is empty or too large; send 1 to {MAX_VOXELS} voxels")
     with np.errstate(all="ignore"):  # what is not finite is refused here, or by the fit
-        return Slab(_pixels(image, attributes), _affine(image, attributes))
+        thickness_mm = float(image.fields["field_of_view"][2])
+        return Slab(_pixels(image, attributes), _affine(image, attributes), thickness_mm)
 
 
 def _pixels(image: Image, attributes: dict[str, list[str]]) -> Pixels:

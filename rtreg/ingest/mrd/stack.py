@@ -87,7 +87,8 @@ class Stack:
             self._open.setdefault(index, {}).setdefault(place, slab.pixels)
         # The header's count spares a wait, but only the next volume shows that it was not too low.
         enough = len(self._open) > (1 if len(self._origins) >= self._expected else 2)
-        whole = slab.pixels.shape[2] > 1
+        alone = self._expected == len(self._origins) == 1 and len(self._open) > 2
+        whole = slab.pixels.shape[2] > 1 or alone
         try:
             if whole or (enough and self._even()) or len(self._open) > _MAX_OPEN:
                 self.settle()
@@ -106,9 +107,11 @@ class Stack:
             return
         nx, ny, nz = self._first.pixels.shape
         affine, order = self._first.affine.copy(), self._sorted()
-        if nz == 1:
-            if len(order) < 2:
+        if nz == 1 and len(order) < 2:
+            if self._expected > 1:
                 raise InputError("its volumes have one slice; send every slice, and not a mosaic")
+            affine[:3, 2] *= self._first.thickness_mm if self._first.thickness_mm > 0 else 1
+        elif nz == 1:
             if not self._even():
                 raise InputError("its slices are not evenly spaced; send one stack of slices")
             nz, first, last = len(order), self._origins[order[0]], self._origins[order[-1]]
