@@ -107,6 +107,13 @@ class Grid:
         index = [np.average(np.arange(len(profile)), weights=profile) for profile in sums]
         return np.asarray((self.affine @ [*index, 1.0])[:3])
 
+    def is_same(self, other: "Grid") -> bool:
+        try:
+            self.require_same(other, "")
+        except InputError:
+            return False
+        return True
+
     def require_same(self, other: "Grid", name: str) -> None:
         """Refuse an image, such as a reference or a mask, whose voxels lie elsewhere."""
         if other.shape != self.shape:

@@ -9,7 +9,7 @@ from rtreg.formats.series import Series
 from rtreg.geometry.grid import Floats, Pixels
 from rtreg.geometry.rigid import PARAMETERS, invert, to_parameters
 from rtreg.jobs.moving import Mover
-from rtreg.jobs.references import link, same_grid
+from rtreg.jobs.references import link
 from rtreg.quality.motion import Motion
 from rtreg.quality.plan import Plan
 from rtreg.quality.tracker import Tracker
@@ -19,7 +19,7 @@ from rtreg.register.settings import Settings
 class Carrier:
     def __init__(self, series: Series, settings: Settings, plan: Plan, tracker: Tracker) -> None:
         self.grid, self._plan = plan.onto or series.grid, plan
-        self._two_grids = plan.visit is not None and not same_grid(series.grid, plan.visit[1])
+        self._two_grids = plan.visit is not None and not series.grid.is_same(plan.visit[1])
         self._link = link(plan.visit, tracker, series.grid) if plan.visit else np.eye(4)
         self._whole = self._link if plan.parent is None else self._link @ plan.parent
         self._centre = self.point(tracker.centre)

@@ -27,11 +27,19 @@ def settled(series: Series, settings: Settings, plan: Plan) -> Plan:
     def tracker(plan: Plan) -> Tracker:
         return prepare(series.grid, settings, plan, series.count, series.read)
 
-    if plan.visit and same_grid(series.grid, plan.visit[1]):
+    if settings.planar:
+        _require_own_plane(series.grid, settings.method, plan)
+        plan = replace(plan, onto=None)  # it is the run's own
+    if plan.visit and series.grid.is_same(plan.visit[1]):
         direct = replace(plan, reference=plan.visit[0], visit=None)
         probe, some = tracker(direct), sorted({0, series.count // 2, series.count - 1})
         if any(probe.measure(n, series.read(n)).matrix is not None for n in some):
             plan = direct
+        elif settings.planar:
+            raise InputError(
+                "the run's slices do not match the reference's within their plane; give an image "
+                "of the same slices of the same head, or use --method robust"
+            )
     if plan.choice == "least-outlying":
         plan = replace(plan, reference=_least_outlying(series, tracker(plan)))
     if plan.choice == "mean":
@@ -43,6 +51,19 @@ def settled(series: Series, settings: Settings, plan: Plan) -> Plan:
         weights = (floor / np.maximum(variance, floor)).astype(np.float32)
         plan = replace(plan, weights=weights if plan.weights is None else weights * plan.weights)
     return plan
+
+
+def _require_own_plane(grid: Grid, method: str, plan: Plan) -> None:
+    if plan.visit and not grid.is_same(plan.visit[1]):
+        raise InputError(
+            f"--method {method} compares slice with slice, and the reference is on another grid; "
+            "give one on the run's grid, or use --method robust"
+        )
+    if plan.parent is not None or (plan.onto and not grid.is_same(plan.onto)):
+        raise InputError(
+            f"--method {method} keeps each slice in its plane, so it takes no --parent or --grid; "
+            "move its result with rtreg move, or use --method robust"
+        )
 
 
 def link(visit: Image, tracker: Tracker, grid: Grid) -> Floats:
@@ -64,14 +85,6 @@ def own_reference(tracker: Tracker) -> Volume:
             "no volume can serve as a reference: all are blank or noise; check the run"
         )
     return tracker.reference
-
-
-def same_grid(grid: Grid, other: Grid) -> bool:
-    try:
-        grid.require_same(other, "")
-    except InputError:
-        return False
-    return True
 
 
 def _least_outlying(series: Series, tracker: Tracker) -> int:

@@ -52,6 +52,7 @@ class Referencing:
         start = self._start
         length_s = start.planned_volumes and start.planned_volumes * start.tr_s
         notices = start.plan.notices(self.tracker.reference_index, length_s or _LONG_RUN_S)
+        notices |= self.tracker.notices()
         return self.tracker.details() | {f"notices.{key}": text for key, text in notices.items()}
 
     def add(self, volume: Assembled) -> Iterator[Assembled]:

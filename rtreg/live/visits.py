@@ -10,10 +10,11 @@ from itertools import count
 import numpy as np
 
 from rtreg.errors import InputError
-from rtreg.geometry.grid import Floats
+from rtreg.geometry.grid import Floats, Grid
 from rtreg.geometry.rigid import PARAMETERS, invert, to_parameters
 from rtreg.quality.displacement import rms_displacement
-from rtreg.register.across import find_head
+from rtreg.register.across import Image, find_head, find_in_plane
+from rtreg.register.settings import is_thin
 from rtreg.store.archive import Run
 from rtreg.store.database import Store
 from rtreg.store.images import read_reference
@@ -66,14 +67,14 @@ class Visits:
         if run is None or not run["centre_mm"]:
             return
         runs = self._store.runs_of_visit(run["visit"])
-        first = next((each for each in runs if each["centre_mm"]), run)
+        first = next((each for each in runs if each["centre_mm"] and _comparable(each, run)), run)
         pose, found, notice = None, None, None
         try:
             images = [self._reference(each["id"], each["reference_index"]) for each in (first, run)]
         except InputError:
             images = []  # they were not stored, or not kept
         if images and first["id"] != run_id:
-            if (matrix := find_head(*images)) is not None:
+            if (matrix := _find(*images)) is not None:
                 pose, six = invert(matrix), to_parameters(matrix, np.array(first["centre_mm"]))
                 found = {
                     "run_id": first["id"],
@@ -81,6 +82,9 @@ class Visits:
                     **dict(zip(PARAMETERS, six.tolist(), strict=True)),
                     "distance_mm": rms_displacement(pose, np.eye(4), images[1][1].centre),
                 }
+            elif is_thin(run["shape"]):
+                # A small move through the plane looks just like another head, so the visit stays.
+                notice = "The slices do not match those of an earlier run: the head may have moved."
             elif guessed:
                 # Runs that have followed it meanwhile joined it, and not the visit before.
                 runs = self._store.runs_of_visit(run["visit"])
@@ -94,6 +98,18 @@ class Visits:
         noted = {} if first["id"] == run_id else {"notices.visit": notice}
         self._store.amend_run(run_id, {"from_first_run": found, **noted})
         self._located(run_id, pose)
+
+
+def _comparable(first: Run, later: Run) -> bool:
+    """A thin slab can only be compared with the same slices."""
+    if not (is_thin(first["shape"]) or is_thin(later["shape"])):
+        return True
+    grids = [Grid.checked(run["shape"], run["affine"]) for run in (first, later)]
+    return grids[0].is_same(grids[1])
+
+
+def _find(first: Image, later: Image) -> Floats | None:
+    return find_in_plane(first[0], *later) if is_thin(later[1].shape) else find_head(first, later)
 
 
 def _pause_s(run: Run) -> float:

@@ -5,6 +5,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from rtreg.geometry.grid import Floats, Grid, Pixels, Volume
+from rtreg.register.settings import is_thin
 from rtreg.resample.jit import FLOAT, array, kernel
 from rtreg.resample.simd import LANES
 
@@ -53,7 +54,8 @@ class Brain:
 def brain_mask(reference: Volume) -> NDArray[np.bool_]:
     """What is brighter than half the typical tissue, less thin scraps such as the scalp.
 
-    The faces are left out, since the least movement takes them out of view.
+    The faces are left out, since the least movement takes them out of view. A thin slab, which is
+    only ever moved within its plane, keeps its first and last slice.
     """
     image = np.abs(reference)
     some = image[::2, ::2]
@@ -66,7 +68,7 @@ def brain_mask(reference: Volume) -> NDArray[np.bool_]:
     sizes = np.bincount(parts.ravel())
     sizes[0] = 0
     mask = np.zeros(image.shape, bool)
-    inner = (slice(1, -1),) * 3
+    inner = slice(1, -1), slice(1, -1), slice(None) if is_thin(image.shape) else slice(1, -1)
     mask[inner] = (sizes >= 0.2 * sizes.max())[parts[inner]] if count else bright[inner]
     if not mask.any():
         mask[inner] = True

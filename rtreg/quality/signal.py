@@ -14,6 +14,7 @@ from rtreg.resample.simd import LANES, fma, lanes_between, load, load_where, spl
 
 CARPET_ROWS = 120
 _TSNR_VOXELS = 1000
+_ROUNDING = 1e-6  # voxels: a move within the plane must not take the end slices out of view
 _LAST, _MEAN, _SQUARES = range(3)
 _COUNT, _SEEN, _REFERENCE = range(3)
 
@@ -83,7 +84,8 @@ def _in_view(stretches: Stretches, n: int, to: Floats, volume: Volume) -> bool:
     for axis in range(3):
         first = to[axis, 0] * i + to[axis, 1] * j + to[axis, 2] * k + to[axis, 3]
         last = first + to[axis, 0] * (length - 1)
-        inside &= (min(first, last) >= 0) & (max(first, last) <= volume.shape[axis] - 1)
+        inside &= min(first, last) > -_ROUNDING
+        inside &= max(first, last) < volume.shape[axis] - 1 + _ROUNDING
     return inside
 
 

@@ -36,6 +36,8 @@ class SpoiledSlices:
 @helper
 def _level_at(levels: Floats, k: float) -> float:
     """Between slices, or beyond the faces."""
+    if len(levels) == 1:
+        return float(levels[0])
     below = min(max(int(k), 0), len(levels) - 2)
     return float(levels[below] + (k - below) * (levels[below + 1] - levels[below]))
 
@@ -89,7 +91,9 @@ def _find(
             usual[k] = _middle(earlier)
         full = usual > 0.5 * usual.max()
         if full.any():
-            usual *= np.median(levels[full] / usual[full])
+            # One or two slices cannot outvote a spoiled one, so the usual brightness votes too.
+            votes = np.concatenate((levels[full] / usual[full], np.ones(max(3 - nk, 0))))
+            usual *= np.median(votes)
         tolerance, reach = _TOLERANCE * usual.max(), int(doubt) + 1
         # Of a slice that shows what lay beyond a face, nothing is known.
         first, last = max(round(shifts.max()), 0), nk - 1 + min(round(shifts.min()), 0)

@@ -73,7 +73,9 @@ def _drop(before: Floats, after: Floats) -> float:
     sums = np.array([before.sum(axis=0), after.sum(axis=0)])
     used = (sums > 0.3 * sums.max(axis=1, keepdims=True)).all(axis=0)
     alike = _correlation(before, after) > _ALIKE
-    if not (used.any() and alike and _correlation(np.diff(before), np.diff(after)) > _STEPS_ALIKE):
+    if before.shape[1] > 1:
+        alike = alike and _correlation(np.diff(before), np.diff(after)) > _STEPS_ALIKE
+    if not (used.any() and alike):
         return 0.0
     squares = np.array([(each**2).sum(axis=0) for each in (before, after)])
     slices, whole = squares[:, used] / sums[:, used], squares.sum(axis=1) / sums.sum(axis=1)

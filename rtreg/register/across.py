@@ -7,6 +7,7 @@ from rtreg.geometry.grid import Floats, Grid, Pixels, Volume
 from rtreg.geometry.rigid import invert
 from rtreg.register.fit import UnusableError
 from rtreg.register.robust import Robust
+from rtreg.register.settings import PLANAR_METHODS
 from rtreg.register.slot import Slot
 from rtreg.resample.memory import new_volume
 from rtreg.resample.regridder import Regridder
@@ -47,6 +48,19 @@ def find_head(first: Image, later: Image) -> Floats | None:
         if not fit.doubt:
             return matrix
     return None
+
+
+def find_in_plane(first: Pixels, later: Pixels, grid: Grid) -> Floats | None:
+    """As `find_head`, for two images of the same few slices."""
+    from rtreg.register.planar.volume import Planar
+
+    fixed = _finite(first)
+    try:
+        planar = Planar(fixed, grid, grid.centre_of_mass(fixed), None, Team(), PLANAR_METHODS[0])
+    except UnusableError:
+        return None
+    fit = planar.fit(_finite(later), np.eye(4))
+    return None if fit.doubt else fit.matrix
 
 
 def _view_mm3(grid: Grid) -> float:
