@@ -8,7 +8,18 @@ import argparse
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from benchmarks import accuracy, endurance, figure, folder, fuzz, live, page, speed
+from benchmarks import (
+    accuracy,
+    endurance,
+    figure,
+    folder,
+    fuzz,
+    live,
+    page,
+    slicewise,
+    speed,
+    tracking,
+)
 from tests.data import DATA
 
 PARTS = {
@@ -18,6 +29,9 @@ PARTS = {
     "fresh": accuracy.fresh,
     "real": accuracy.real_runs,
     "quality": accuracy.quality,
+    "slicewise": slicewise.slicewise,
+    "tracking": tracking.accuracy,
+    "jerks": tracking.live,
     "latency": live.latency,
     "console": live.console,
     "page": page.update,

@@ -1,7 +1,7 @@
 """Takes a run's results from its own reference to another visit's pose or grid."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -10,10 +10,12 @@ from rtreg.geometry.grid import Floats, Pixels
 from rtreg.geometry.rigid import PARAMETERS, invert, to_parameters
 from rtreg.jobs.moving import Mover
 from rtreg.jobs.references import link
-from rtreg.quality.motion import Motion
+from rtreg.quality.motion import Motion, SliceMotion
 from rtreg.quality.plan import Plan
 from rtreg.quality.tracker import Tracker
 from rtreg.register.settings import Settings
+
+_Posed = TypeVar("_Posed", Motion, SliceMotion)
 
 
 class Carrier:
@@ -30,7 +32,7 @@ class Carrier:
         """Where a point of the run's own reference lies in the one that was asked for."""
         return np.asarray(invert(self._link)[:3] @ np.r_[own, 1])
 
-    def motion(self, motion: Motion) -> Motion:
+    def motion(self, motion: _Posed) -> _Posed:
         """The same pose, measured from the reference that was asked for."""
         if motion.matrix is None:
             return motion

@@ -13,7 +13,7 @@ _MAX_RESTARTS = 6
 _REMEMBERED = 12  # groups
 _JUDGED_AREA = 0.3
 # A misfit is bad beyond the first number, and beyond the second times the usual one.
-_LOST, _SUSPECT = (0.2, 2.5), (0.12, 1.8)
+_LOST, _SUSPECT = (0.25, 3.0), (0.12, 1.8)
 _CERTAIN = 1e4 * np.eye(6)
 
 

@@ -122,6 +122,6 @@ def tabulate(
                 out[WEIGHT, at] = weights[near] * min(rim, 1.0) * min(fade, 1.0)
                 off = abs(z - near[0])  # between two slices, the reference knows least
                 out[ALIASING, at] = roughness[near] * (4 * off * (1 - off)) ** 2
-                out[EDGE, at] = di * di + dj * dj + dk * dk
+                out[EDGE, at] = np.sqrt(di * di + dj * dj + dk * dk)
                 out[ARM_I, at], out[ARM_J, at] = 3 * (i / ni - 0.5), 3 * (j / nj - 0.5)
                 at += 1

@@ -18,7 +18,7 @@ RADIUS_MM = 60.0  # turns count as the arcs that they make here, so all six unkn
 _LEAST_THINNED = 56  # pixels across a slice
 _BLURRED_NOISE = 2 * (6 / 16) ** 2  # what the blur leaves of the variance, in two images
 _PIXELS_PER_FACT = 6.0  # the blur makes this many neighbours' errors alike
-_ALIASED = 0.3 / 70  # of the squared fourth difference across the slices
+_ALIASED = 0.02  # of the squared fourth difference across the slices
 _OUTLYING = 4.0  # deviations, at which a pixel's weight is halved
 _WHOLE_AREA = 0.7
 _LEAST_POINTS = 24
@@ -57,7 +57,9 @@ class Template:
         self._roughness = np.ascontiguousarray(
             ndimage.gaussian_filter(detail**2, (0.6, 1, 1)) * np.float32(_ALIASED)
         )
-        self._noise = _BLURRED_NOISE * (noise_level(reference) * float(self._scale)) ** 2 + 1e-6
+        # Scanners often blank the air, so the noise is taken from the middle.
+        middle = reference[tuple(slice(n // 4, n - n // 4) for n in grid.shape[:2])]
+        self._noise = _BLURRED_NOISE * (noise_level(middle) * float(self._scale)) ** 2 + 1e-6
 
         head = ndimage.maximum_filter(size, 3) * self._scale > HEAD_THRESHOLD
         prior = head if weights is None else head * weights.T
@@ -93,7 +95,7 @@ class Template:
         with np.errstate(all="ignore"):
             information, pull, misfit = _regressed(table, self._noise)
         # The top of the head lies almost in the slice's plane, so there all pixels err together.
-        trust = np.minimum(area / _WHOLE_AREA, 1) * self._step**2 / _PIXELS_PER_FACT
+        trust = np.minimum(area / _WHOLE_AREA, 1) ** 2 * self._step**2 / _PIXELS_PER_FACT
         sound = np.isfinite(information.sum(axis=(1, 2)) + pull.sum(axis=1) + misfit)
         return Evidence(
             np.where(sound[:, None, None], information, 0) * trust[:, None, None],
@@ -130,7 +132,7 @@ def _regressed(table: Volume, noise: float) -> tuple[Floats, Floats, Floats]:
     excess = np.maximum(_dot(weights * left, left) / _dot(weights, variance), 0.1)
     explained = normal[:, :6, 6:] @ np.linalg.solve(normal[:, 6:, 6:], gram[:, 6:11])
     reduced = (gram[:, :6] - explained) / excess[:, None, None]
-    misfit = np.sqrt(_dot(prior * left, left) / edges, dtype=np.float64)
+    misfit = (_dot(prior, np.abs(left)) / edges).astype(np.float64)
     return reduced[:, :, :6], reduced[:, :, 11], misfit
 
 
