@@ -4,6 +4,7 @@ import logging
 import threading
 import time
 from concurrent.futures import Future
+from functools import partial
 
 import numpy as np
 
@@ -26,7 +27,11 @@ class Feed:
 
     def __init__(self, hub: Hub, start: Start, listener: Listener | None = None) -> None:
         self._start = start
-        self._room = threading.Semaphore(min(max(_WINDOW_BYTES // start.volume_bytes, 2), 200))
+        volumes = min(max(_WINDOW_BYTES // start.volume_bytes, 2), 200)
+        self._free_slices, self._room = volumes * start.grid.shape[2], threading.Condition()
+        self._tracked, self._timed = hub.tracks_slices, bool(start.slice_times_s)
+        self._due = 0  # the volume after the latest that was sent
+        self._early: set[int] = set()  # its slices that have gone ahead
         self._fault: ServerError | None = None
         self._ended = False
         while True:
@@ -37,22 +42,48 @@ class Feed:
                 time.sleep(0.05)
         self.run_id = self._run.id
 
-    def send(self, index: int, pixels: Pixels, first_slice: int = 0) -> None:
-        """A volume [i, j, k], or some of its slices."""
-        self._submit(Slices(index, first_slice, self._checked(pixels, first_slice), self._done))
+    def send(self, index: int, pixels: Pixels) -> None:
+        """A whole volume [i, j, k], whether or not some of its slices went early."""
+        first, stop = 0, self._checked(pixels, None).shape[2]
+        if index == self._due and self._early:
+            rest = [k for k in range(stop) if k not in self._early] or [0]
+            first, stop = rest[0], rest[-1] + 1
+        self._submit(index, first, pixels[:, :, first:stop])
+        if index >= self._due:
+            self._due, self._early = index + 1, set()
+
+    def wants_early(self, index: int) -> bool:
+        """Whether a volume's slices would get poses before it is whole.
+
+        Only the next volume's are wanted: a stray later slice would make the run give up on those
+        before it.
+        """
+        return self._tracked and self._timed and index == self._due
+
+    def send_early(self, index: int, k: int, pixels: Pixels) -> None:
+        """One slice [i, j, 1] of an unfinished volume, if it is wanted. `send` must follow.
+
+        So the adapter still judges the whole volume. One that it never sends is recorded as failed.
+        """
+        if self.wants_early(index) and k not in self._early:
+            self._submit(index, k, self._checked(pixels, k))
+            self._early.add(k)
 
     def send_echo(self, index: int, echo: int, pixels: Pixels) -> None:
         """A whole volume of another echo or channel, numbered from 2, before or after the first."""
-        self._submit(Slices(index, 0, self._checked(pixels, None), self._done, echo))
+        self._submit(index, 0, self._checked(pixels, None), echo)
 
     def set_slice_times(self, times_s: list[float] | None) -> None:
         """If the start lacked them. Call it before sending the volume that told them."""
+        self._timed = bool(times_s)
         self._run.set_slice_times(times_s)
 
     def end(self, *, interrupted: bool = False, volumes: int | None = None) -> None:
         """Waits until all is stored. Of `volumes`, those that never came are recorded as failed."""
         if not self._ended:
             self._ended = True
+            if self._early:  # they are stored and have poses, so their volume needs a record
+                volumes = max(volumes or 0, self._due + 1)
             over: Future[Outcome] = Future()
             self._run.submit(End(interrupted, volumes, over.set_result))
             if outcome := over.result():
@@ -68,17 +99,22 @@ class Feed:
             raise ValueError(f"pixels of {pixels.dtype} do not suit a run of {self._start.dtype}")
         return pixels
 
-    def _submit(self, event: Slices) -> None:
+    def _submit(self, index: int, first_slice: int, pixels: Pixels, echo: int = 1) -> None:
         if self._fault:
             raise self._fault
-        self._room.acquire()
-        self._run.submit(event)
+        slices = pixels.shape[2]
+        with self._room:
+            self._room.wait_for(lambda: self._free_slices >= slices)
+            self._free_slices -= slices
+        self._run.submit(Slices(index, first_slice, pixels, partial(self._done, slices), echo))
 
-    def _done(self, outcome: Outcome) -> None:
+    def _done(self, slices: int, outcome: Outcome) -> None:
         if isinstance(outcome, NotStoredError):
             pass  # the run has logged it, and alerted the operator
         elif isinstance(outcome, ServerError):
             self._fault = outcome
         elif outcome:
             log.warning("run %s: %s", self.run_id, outcome)
-        self._room.release()
+        with self._room:
+            self._free_slices += slices
+            self._room.notify()

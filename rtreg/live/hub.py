@@ -66,6 +66,11 @@ class Hub:
         died = any(self.running.get(run.id) is run for run in dead)
         return self.store.alive and self._upkeep.alive and not died
 
+    @property
+    def tracks_slices(self) -> bool:
+        """Whether slices get a pose before their volume is whole."""
+        return self._setup.settings.track_slices and not self._setup.settings.planar
+
     def close(self) -> None:
         self._upkeep.close()
         self._visits.close()

@@ -111,9 +111,7 @@ def _metadata(run: Outgoing, datum: str, alternating: bool) -> str:
     ]
     if np.count_nonzero(lps[:3, :3]) > 3:
         lines.append(f"OBLIQUE_XFORM {_listed(lps.ravel())}")
-    if run.slice_times_s is None:
-        lines.append("TPATTERN seq+z")
-    else:  # few digits, since AFNI cuts a line at 1023 bytes
+    if run.slice_times_s is not None:  # few digits, since AFNI cuts a line at 1023 bytes
         lines.append(f"TPATTERN explicit {_listed(np.round(run.slice_times_s, 4))}")
     if name := re.sub(r"[^A-Za-z0-9._+-]", "_", run.name)[:100]:
         lines.append(f"PREFIX {name}")

@@ -48,7 +48,7 @@ class Metadata:
     byte_order: str = "="
     tr_s: float | None = None
     z_order: str = "alt"
-    time_pattern: str = "alt+z"
+    time_pattern: str | None = None
     times_s: list[float] = field(default_factory=list)
     order_locked: bool = False
     channels: int = 1
@@ -61,6 +61,11 @@ class Metadata:
     @property
     def by_slice(self) -> bool:
         return self.kind.startswith("2D")
+
+    @property
+    def states_order(self) -> bool:
+        """Of acquisition. Slices in spatial order say nothing: rtfeedme sends any run so."""
+        return self.time_pattern is not None or (self.by_slice and self.z_order == "alt")
 
     @property
     def dtype(self) -> np.dtype[Any]:

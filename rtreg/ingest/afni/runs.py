@@ -1,6 +1,7 @@
 """Turns a data channel's bytes into runs: metadata, images, an end marker, and so on again."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -27,10 +28,12 @@ class _Volumes:
         """Some images of a further volume have come."""
         self.marked = False
 
-    def __iter__(self) -> Iterator[list[bytes]]:
+    def read(self, on_slice: Callable[[int, bytes], None] | None = None) -> Iterator[list[bytes]]:
+        """`on_slice` hears of each slice of the first channel, except a volume's last."""
         found, size = self._found, self._found.image_bytes
         per_channel = found.shape[2] if found.by_slice else 1
-        arrival = np.argsort(slice_order(per_channel, found.z_order == "alt"))
+        order = slice_order(per_channel, found.z_order == "alt")
+        arrival = np.argsort(order)
         images: list[bytes] = []
         while not self._reader.at_end():
             self.unfinished = True
@@ -38,7 +41,10 @@ class _Volumes:
             if image.startswith(_MARKER):
                 self.marked, self.unfinished = True, bool(images)
                 return
+            turn, channel = divmod(len(images), found.channels)
             images.append(image)
+            if on_slice and channel == 0 and turn < per_channel - 1:
+                on_slice(order[turn], image)
             if len(images) == per_channel * found.channels:
                 self.count, self.unfinished = self.count + 1, False
                 yield [
@@ -63,7 +69,7 @@ def take_runs(reader: Reader, hub: Hub, source: Source, link: Link) -> None:
             _take_run(volumes, found, first_oblique, hub, source, link)
         except (InputError, ServerError) as error:
             refuse(source, f"a run from {link.peer}", error)
-            for _ in volumes:  # Dimon never connects twice, so stay for its next run
+            for _ in volumes.read():  # Dimon never connects twice, so stay for its next run
                 pass
         first_oblique = first_oblique or (found if found.oblique else None)
 
@@ -77,19 +83,30 @@ def _take_run(
     link: Link,
 ) -> None:
     start = start_for(found, f"AFNI {link.peer}", first_oblique)
-    feed, interrupted = None, True
+    if hub.tracks_slices and not found.states_order:  # AFNI's default order is only a guess
+        start = replace(start, slice_times_s=None)
+    feed: Feed | None = None
+    interrupted = True
+
+    def pixels_of(data: bytes) -> Pixels:
+        values = np.frombuffer(data, found.dtype).astype(start.dtype, copy=False)
+        return values.reshape((*found.shape[:2], -1), order="F")
+
+    def send_early(k: int, image: bytes) -> None:
+        if feed and feed.wants_early(volumes.count):
+            feed.send_early(volumes.count, k, pixels_of(image))
+
     try:
         link.scanning = True
-        for index, channels in enumerate(volumes):
+        for index, channels in enumerate(volumes.read(send_early)):
             if feed is None:
                 feed = Feed(hub, start)
                 source.saw(f"A run from {link.peer} began.")
             for number, data in enumerate(channels, 1):
-                pixels = _pixels(data, found).astype(start.dtype, copy=False)
                 if number == 1:
-                    feed.send(index, pixels)
+                    feed.send(index, pixels_of(data))
                 else:
-                    feed.send_echo(index, number, pixels)
+                    feed.send_echo(index, number, pixels_of(data))
         interrupted = not volumes.complete
     finally:
         link.scanning = False
@@ -100,7 +117,3 @@ def _take_run(
             how = "broke off" if interrupted else "ended"
             count = f"{volumes.count} volume{'s' * (volumes.count != 1)}"
             source.saw(f"A run from {link.peer} {how} after {count}.")
-
-
-def _pixels(data: bytes, found: Metadata) -> Pixels:
-    return np.frombuffer(data, found.dtype).reshape(found.shape, order="F")

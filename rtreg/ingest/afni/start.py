@@ -57,7 +57,7 @@ def _slice_times(found: Metadata, tr_s: float) -> list[float] | None:
                 f"TPATTERN has {len(found.times_s)} times for {count} slices; send one for each"
             )
         return found.times_s
-    order = slice_order(count, found.z_order == "alt" or found.time_pattern == "alt+z")
+    order = slice_order(count, found.z_order == "alt" or found.time_pattern != "seq+z")
     return [float(place * tr_s / count) for place in np.argsort(order)]
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from rtreg.errors import InputError, ServerError
 from rtreg.formats.dicom.parts import Heading, Part, SkipError
 from rtreg.formats.dicom.stacking import MOVED_NOTICE, Stack, Stacker
-from rtreg.geometry.grid import Pixels
+from rtreg.geometry.grid import Grid, Pixels
 from rtreg.ingest.feed import Feed
 from rtreg.live.assembler import MAX_AHEAD, PATIENCE_S
 from rtreg.live.events import Start
@@ -23,6 +23,7 @@ from rtreg.store.images import WITH_IMAGES, read_reference
 STALL_S = 300.0
 _USUAL_TR_S = 2.0
 _LONGEST_GAP = MAX_AHEAD // 2
+_IN_PLACE_MM = 0.05
 
 
 class LiveSeries:
@@ -87,6 +88,8 @@ class LiveSeries:
         if self._stacker.is_whole(key):
             self._take(key)
             self._advance(now, give_up=self._crowded())
+        elif key[1] == 1:
+            self._send_early(part)
 
     def tick(self, now: float, newest_start: float) -> None:
         """Call it when no file is left to read, since one of those could fill a gap."""
@@ -280,6 +283,9 @@ class LiveSeries:
         self._next = max(self._next, volume + 1)
         if not self._feed or (pixels := self._pixels(stack)) is None:
             return
+        if volume and not self._timed:  # the first volume's times can be wrong
+            self._timed = True
+            self._feed.set_slice_times(stack.slice_times_s(self._heading.tr_s))
         try:
             self._feed.send(volume - self._first, pixels)
         except ServerError as error:
@@ -287,7 +293,23 @@ class LiveSeries:
             return
         self._sent.add(volume)
         self._send_echoes(volume)
-        self._annotate(volume, stack)
+        self._annotate(volume)
+
+    def _send_early(self, part: Part) -> None:
+        """What is in any doubt waits for its volume, which is judged and reported as a whole."""
+        feed, stacker, index = self._feed, self._stacker, part.volume - self._first
+        if not (feed and feed.wants_early(index) and stacker.grid) or part.volume in self._sent:
+            return
+        if stacker.moved or (k := _slice_number(part, stacker.grid)) is None:
+            return
+        try:
+            pixels = Stack([part]).pixels()
+            if np.can_cast(pixels.dtype, stacker.dtype):
+                feed.send_early(index, k, pixels)
+        except SkipError:
+            pass
+        except ServerError as error:
+            self._fail(error)
 
     def _send_echoes(self, volume: int) -> None:
         for echo, stack in self._echoes.pop(volume, {}).items():
@@ -297,15 +319,11 @@ class LiveSeries:
                 except ServerError as error:
                     self._fail(error)
 
-    def _annotate(self, volume: int, stack: Stack) -> None:
-        changes: dict[str, object] = {}
-        if volume and not self._timed:  # the first volume's times can be wrong
-            self._timed, changes["slice_times_s"] = True, stack.slice_times_s(self._heading.tr_s)
-        if self._stacker.moved and not self._moved:
-            self._moved, changes["notices.moved"] = True, MOVED_NOTICE
+    def _annotate(self, volume: int) -> None:
         if self._feed:
-            if changes:
-                self._hub.store.amend_run(self._feed.run_id, changes)
+            if self._stacker.moved and not self._moved:
+                self._moved = True
+                self._hub.store.amend_run(self._feed.run_id, {"notices.moved": MOVED_NOTICE})
             self._source.saw(f"{self._heading.name}: the scanner's volume {volume + 1}.")
 
     def _pixels(self, stack: Stack) -> Pixels | None:
@@ -325,3 +343,12 @@ class LiveSeries:
         feed, self._feed, self._retry_at = self._feed, None, self.last_file + 5 * PATIENCE_S
         if feed:
             feed.end(interrupted=True)
+
+
+def _slice_number(part: Part, grid: Grid) -> int | None:
+    """The k of a part that is one slice, and lies just where the first volume had one."""
+    if len(part.positions) > 1:
+        return None
+    corners = grid.affine[:3, 3] + np.outer(range(grid.shape[2]), grid.affine[:3, 2])
+    apart_mm = np.linalg.norm(corners - part.positions[0] * [-1, -1, 1], axis=1)
+    return int(apart_mm.argmin()) if apart_mm.min() < _IN_PLACE_MM else None

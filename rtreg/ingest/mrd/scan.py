@@ -3,15 +3,17 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 from rtreg.errors import InputError, ServerError
-from rtreg.geometry.grid import Grid
+from rtreg.geometry.grid import Grid, Pixels
 from rtreg.ingest.connections import Link, refuse
 from rtreg.ingest.feed import Feed
 from rtreg.ingest.mrd.documents import Header
 from rtreg.ingest.mrd.slab import slab_of
 from rtreg.ingest.mrd.stack import Stack
+from rtreg.ingest.mrd.timing import Timing
 from rtreg.ingest.mrd.wire import Image
 from rtreg.live.events import MAX_ECHOES, Start
 from rtreg.live.hub import Hub
@@ -37,6 +39,7 @@ class _Key(NamedTuple):
 class _Target:
     feed: Feed
     echo: int
+    timing: Timing | None = None
 
 
 class Scan:
@@ -78,11 +81,11 @@ class Scan:
                 if len(self._stacks) >= _MAX_STACKS:
                     raise InputError(f"there are over {_MAX_STACKS} series and echoes; send fewer")
                 self._stacks[key] = Stack(slab, self.header)
-            self._stacks[key].add(slab, int(fields["repetition"]), (image.head, image.data))
+            early = self._stacks[key].add(slab, int(fields["repetition"]), (image.head, image.data))
         except InputError as error:
             self.report("images", error)
         else:
-            self._pass_on(key)
+            self._pass_on(key, partial(self._send_early, key, early, slab.pixels))
 
     def silence(self, seconds: float) -> None:
         for key in sorted(self._stacks) if seconds > _PAUSE_S else ():
@@ -114,18 +117,24 @@ class Scan:
             self._told.add(str(error))
             self._tell_client(refuse(self._source, f"{what} from {self._link.peer}", error))
 
+    def _send_early(self, key: _Key, where: tuple[int, int] | None, pixels: Pixels) -> None:
+        if where and (target := self._targets.get(key)) and target.echo == 1:
+            target.feed.send_early(*where, pixels)
+
     def _pass_on(self, key: _Key, prepare: Callable[[], None] = lambda: None) -> None:
         if key in self._refused:
             return
         stack = self._stacks[key]
         try:
             prepare()
-            for index, pixels in stack.ready():
+            for index, pixels, stamps in stack.ready():
                 if key not in self._targets and stack.grid:
                     self._targets[key] = self._as_echo(key, stack.grid) or self._run(
                         key, stack.grid
                     )
                 target = self._targets[key]
+                if target.timing and (times_s := target.timing.learn(index, stamps)):
+                    target.feed.set_slice_times(times_s)
                 if target.echo == 1:
                     target.feed.send(index, pixels)
                 else:
@@ -172,4 +181,4 @@ class Scan:
         feed = Feed(self._hub, start)
         self._link.scanning = True
         self._source.saw(f"A run from {self._link.peer} began.")
-        return _Target(feed, 1)
+        return _Target(feed, 1, Timing(tr_s))

@@ -25,6 +25,8 @@ class Slab:
     affine: Floats
     """To RAS mm. The third column of a single slice is its normal, of length 1."""
     thickness_mm: float
+    time_stamp: int
+    """In the sender's own unit."""
 
 
 def slab_of(image: Image) -> Slab:
@@ -33,7 +35,8 @@ def slab_of(image: Image) -> Slab:
         raise InputError(f"an image is empty or too large; send 1 to {MAX_VOXELS} voxels")
     with np.errstate(all="ignore"):  # what is not finite is refused here, or by the fit
         thickness_mm = float(image.fields["field_of_view"][2])
-        return Slab(_pixels(image, attributes), _affine(image, attributes), thickness_mm)
+        pixels, affine = _pixels(image, attributes), _affine(image, attributes)
+    return Slab(pixels, affine, thickness_mm, int(image.fields["time_stamp"]))
 
 
 def _pixels(image: Image, attributes: dict[str, list[str]]) -> Pixels:

@@ -51,7 +51,7 @@ class Stack:
         self._origins: Floats = np.zeros((0, 3))
         """Of each place, in the order of their first arrival."""
         self._order: list[int] = []
-        self._open: dict[int, dict[int, Pixels]] = {}
+        self._open: dict[int, dict[int, Slab]] = {}
         self._done: set[int] = set()
         self._previous: object = None
         self.grid: Grid | None = None
@@ -68,10 +68,13 @@ class Stack:
     def held_bytes(self) -> int:
         return (1 + sum(map(len, self._open.values()))) * self._first.pixels.nbytes
 
-    def add(self, slab: Slab, repetition: int, identity: object) -> None:
-        """Two images in a row with the same `identity` are one that was sent twice."""
+    def add(self, slab: Slab, repetition: int, identity: object) -> tuple[int, int] | None:
+        """Two images in a row with the same `identity` are one that was sent twice.
+
+        Returns the index and k of a new slice on the grid, if its volume is still unfinished.
+        """
         if identity == self._previous:
-            return
+            return None
         self._previous = identity
         place = self._place(slab)
         index = self._numbering.index(repetition, place)
@@ -84,7 +87,7 @@ class Stack:
         if index < 0:
             raise InputError("a repetition came after later ones; send the first one first")
         if index not in self._done:
-            self._open.setdefault(index, {}).setdefault(place, slab.pixels)
+            self._open.setdefault(index, {}).setdefault(place, slab)
         # The header's count spares a wait, but only the next volume shows that it was not too low.
         enough = len(self._open) > (1 if len(self._origins) >= self._expected else 2)
         alone = self._expected == len(self._origins) == 1 and len(self._open) > 2
@@ -95,6 +98,9 @@ class Stack:
         finally:
             if len(self._open) > _MAX_OPEN:
                 del self._open[min(self._open)]
+        slabs = self._open.get(index, {})
+        early = slabs.get(place) is slab and len(slabs) < len(self._order)
+        return (index, self._order.index(place)) if early else None
 
     def pause(self) -> None:
         """Nothing more is coming just now, so the header's count can be believed."""
@@ -118,13 +124,15 @@ class Stack:
             affine[:3, 2], affine[:3, 3] = (last - first) / (nz - 1), first
         self.grid, self._order = Grid.checked((nx, ny, nz), affine), order
 
-    def ready(self) -> Iterator[tuple[int, Pixels]]:
-        """Each volume that has become whole, with its index."""
+    def ready(self) -> Iterator[tuple[int, Pixels, list[int]]]:
+        """Each volume that has become whole: its index, pixels, and images' time stamps along k."""
         for index in sorted(self._open) if self.grid else ():
             if len(self._open[index]) == len(self._order):
-                slabs = self._open.pop(index)
+                by_place = self._open.pop(index)
+                slabs = [by_place[place] for place in self._order]
                 self._done.add(index)
-                yield index, np.concatenate([slabs[place].T for place in self._order]).T
+                pixels = np.concatenate([slab.pixels.T for slab in slabs]).T
+                yield index, pixels, [slab.time_stamp for slab in slabs]
 
     def _place(self, slab: Slab) -> int | None:
         """None if it does not belong on the grid."""

@@ -31,6 +31,7 @@ _IMAGE_FIELDS = [
     ("contrast", "<u2", 100),
     ("repetition", "<u2", 104),
     ("set", "<u2", 106),
+    ("time_stamp", "<u4", 108),
     ("image_type", "<u2", 124),
     ("series", "<u2", 128),
     ("attribute_bytes", "<u8", 198),  # it follows the header, whose own count may be wrong
