@@ -13,8 +13,11 @@ from tests.servers import Server
 VOLUMES = 10_000
 UPDATES = 300
 PAUSE_S = 0.15  # longer than the feed's beat, so that each volume is an update of its own
+TR_S = 0.8
 SHAPE = (20, 22, 16)
 AFFINE = np.array([[8.0, 0, 0, -76], [0, 8, 0, -84], [0, 0, 9, -67.5], [0, 0, 0, 1]])
+TRACKED_SHAPE = (28, 30, 36)
+TRACKED_AFFINE = np.array([[6.0, 0, 0, -81], [0, 6, 0, -87], [0, 0, 3, -52.5], [0, 0, 0, 1]])
 
 # An update is the handling of the messages since the last frame, the page's frame callback, the
 # raster of every canvas (which reading a pixel forces), and the style, layout and paint that
@@ -32,7 +35,7 @@ Object.defineProperty(WebSocket.prototype, "onmessage", {
             const began = performance.now();
             handle(event);
             handling += performance.now() - began;
-            hasVolume ||= /"kind": ?"motion"/.test(event.data);
+            hasVolume ||= /"kind": ?"motion"|"arriving":\\[\\{/.test(event.data);
             if (!redrawAll || !hasVolume) return;
             for (const canvas of document.querySelectorAll("canvas")) {
                 canvas.dispatchEvent(new Event("contextrestored"));
@@ -55,16 +58,31 @@ window.requestAnimationFrame = (draw) => request((now) => {
 """
 
 
-def restless_volumes():
+def restless_volumes(shape, affine):
     """Endless volumes in a random order of poses: traces that fill their plots cost the most."""
     random = np.random.default_rng(0)
-    heads = [head(pose(*random.normal(0, 0.04, 6)), SHAPE, AFFINE) for _ in range(40)]
+    heads = [head(pose(*random.normal(0, 0.04, 6)), shape, affine) for _ in range(40)]
     while True:
-        yield random.choice(heads) + random.normal(0, 3, SHAPE).astype(np.float32)
+        yield random.choice(heads) + random.normal(0, 3, shape).astype(np.float32)
 
 
-def timed(page, session, client, volumes):
-    """Each update's time, and the processor time of all of Chromium for one volume, in ms."""
+def whole(client, volumes):
+    for volume in volumes:
+        assert client.motion(client.send_volume(volume)).status == "ok"
+        yield
+
+
+def by_slice(client, volumes):
+    first = client.send_volume(next(volumes)) + 1
+    for index, volume in enumerate(volumes, first):
+        for k in range(volume.shape[2]):
+            client.send_slice(volume[:, :, k], index, k)
+            yield
+        assert client.measures(index).within_mm is not None
+
+
+def timed(page, session, sending):
+    """Each update's time, and the processor time of all of Chromium for one, in ms."""
 
     def processor_s():
         processes = session.send("SystemInfo.getProcessInfo")["processInfo"]
@@ -74,25 +92,27 @@ def timed(page, session, client, volumes):
     page.evaluate("updates.length = 0")
     began = processor_s()
     for _ in range(UPDATES):
-        assert client.motion(client.send_volume(next(volumes))).status == "ok"
+        next(sending)
         time.sleep(PAUSE_S)
     times = page.evaluate("updates")
     assert len(times) > 0.9 * UPDATES
     return times, 1000 * (processor_s() - began) / UPDATES
 
 
-def update(folder, results):
-    volumes, rows = restless_volumes(), []
-    labels = np.digitize(head(None, SHAPE, AFFINE), [400, 800]).astype(np.int16)
+def measured(folder, shape, affine, tracked):
+    volumes = restless_volumes(shape, affine)
     options = {
-        "shape": SHAPE,
-        "affine": AFFINE,
-        "tr_s": 0.8,
+        "shape": shape,
+        "affine": affine,
+        "tr_s": TR_S,
         "blocks_s": (20, 20),
-        "labels": labels,
+        "labels": np.digitize(head(None, shape, affine), [400, 800]).astype(np.int16),
+        "slice_times_s": np.arange(shape[2]) * TR_S / shape[2],
     }
+    cases = [("A new volume", False, whole), ("Every plot drawn anew", True, whole)]
+    cases += [("A new slice", False, by_slice)] * tracked
     with (
-        Server(folder / "page", "--breathing-bpm", "15-25") as server,
+        Server(folder, "--breathing-bpm", "15-25", *["--track-slices"] * tracked) as server,
         sync_playwright() as playwright,
     ):
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
@@ -102,14 +122,20 @@ def update(folder, results):
         with rtreg.Client(server.endpoint, **options) as client:
             for _ in range(VOLUMES):
                 client.send_volume(next(volumes))
-            client.motion(VOLUMES - 1)
+            assert (client.measures(VOLUMES - 1).within_mm is not None) == tracked
             page.goto(server.url)
             page.locator("#readout", has_text=f"Volume {VOLUMES - 1} ").wait_for()
-            for kind, redraw_all in (("A new volume", False), ("Every plot drawn anew", True)):
+            for kind, redraw_all, send in cases:
                 page.evaluate("wanted => { redrawAll = wanted }", redraw_all)
-                times, processor_ms = timed(page, session, client, volumes)
+                times, processor_ms = timed(page, session, send(client, volumes))
                 figures = np.median(times), np.percentile(times, 99), processor_ms
-                rows.append([kind, *(f"{ms:.1f}" for ms in figures)])
-    shutil.rmtree(folder / "page")
-    columns = ["Update", "Median", "99th percentile", "All of Chromium's processor time per volume"]
+                kind += f", with {shape[2]} slice poses a volume" * tracked
+                yield [kind, *(f"{ms:.1f}" for ms in figures)]
+    shutil.rmtree(folder)
+
+
+def update(folder, results):
+    rows = [*measured(folder / "page", SHAPE, AFFINE, tracked=False)]
+    rows += measured(folder / "page", TRACKED_SHAPE, TRACKED_AFFINE, tracked=True)
+    columns = ["Update", "Median", "99th percentile", "All of Chromium's processor time per update"]
     yield f"One update of the dashboard with {VOLUMES:,} volumes: ms", columns, rows

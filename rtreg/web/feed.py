@@ -12,6 +12,7 @@ from functools import lru_cache
 from fastapi import APIRouter, WebSocket
 
 from rtreg.live.hub import Hub
+from rtreg.quality.unseen import unseen_parameters
 from rtreg.store.archive import Run
 from rtreg.web.stream import Cursor, until_gone
 
@@ -41,7 +42,9 @@ def routes(hub: Hub, ingest: str) -> APIRouter:
         cursor, more = rows[-1][0] if rows else cursor, len(rows) == _BATCH
         # Read after the records, so that it accounts for them all.
         run = store.run(run_id)
-        rest = {"run": run, "visit": run and store.visit(run), "cursor": cursor, "more": more}
+        unseen = run and unseen_parameters(run["settings"]["method"], run["affine"])
+        visit = run and store.visit(run)
+        rest = {"run": run, "visit": visit, "unseen": unseen, "cursor": cursor, "more": more}
         records = ",".join(f'{{"kind":"{kind}","record":{text}}}' for _, _, kind, text in rows)
         lists = f'"records":[{records}],"arriving":[{",".join(arriving(run))}]'
         return f"{board(version)[:-1]},{json.dumps(rest)[1:-1]},{lists}}}", cursor, more

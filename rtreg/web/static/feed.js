@@ -19,6 +19,8 @@ export class Feed {
   runId = null;
   run = null;
   visit = null;
+  /** For a 2D method, the parameters that it cannot see; otherwise null. */
+  unseen = null;
   records = new Records();
   /** Whether `records` holds all that the server has. */
   caughtUp = false;
@@ -42,7 +44,7 @@ export class Feed {
     if (runId === this.runId) return;
     this.runId = runId;
     this.run = this.scanners.find(({ id }) => id === runId) ?? null;
-    this.visit = null;
+    this.visit = this.unseen = null;
     this.#startOver();
   }
 
@@ -94,19 +96,20 @@ export class Feed {
     this.#onChange();
   }
 
-  #receive({ ingest, sources, scanners, run, visit, cursor, more, records }) {
+  #receive({ ingest, sources, scanners, run, visit, unseen, cursor, more, records, arriving }) {
     this.#expectWord();
     this.#connectIn(GIVE_UP_MS);
     const rewritten = this.#cursor > 0 && run?.steady_from !== this.run?.steady_from;
-    const board = { ingest, sources, scanners, run, visit };
+    const board = { ingest, sources, scanners, run, visit, unseen };
     Object.assign(this, { link: "online", heardAt: Date.now(), ...board });
     if (rewritten) {
       this.#startOver();
     } else {
       for (const { kind, record } of records) {
-        this.records.add(kind, record, run.regions);
+        this.records.add(kind, record, run);
         if (kind === "motion" && this.caughtUp) this.freshAt = performance.now();
       }
+      if (run && !more) this.records.setArriving(arriving, run);
       this.#cursor = cursor;
       this.caughtUp = !more;
     }

@@ -1,9 +1,10 @@
 // The row of lesser measures, for the newest volume or the one at the cursor.
 
-import { byId, make, put } from "./dom.js";
+import { byId, make, put, reveal } from "./dom.js";
 import { fixed } from "./format.js";
 
 const MEASURES = [
+  ["Within volume", "within_mm", 2, " mm"],
   ["DVARS", "dvars", 1, ""],
   ["tSNR", "tsnr", 0, ""],
   ["Signal drift", "drift_percent", 1, "%"],
@@ -19,7 +20,8 @@ const cells = MEASURES.map(([title, key]) => {
   return cell;
 });
 
-export function showMeasures(measures) {
+export function showMeasures(measures, hasPoses) {
+  reveal(byId("within_mm").parentNode, hasPoses);
   MEASURES.forEach(([, key, digits, unit], n) =>
     put(cells[n], fixed(measures?.[key], digits, unit)),
   );

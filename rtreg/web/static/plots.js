@@ -13,11 +13,12 @@ const coloured = (names) =>
 
 const SHIFTS = coloured({ x_mm: "right", y_mm: "forward", z_mm: "up" });
 const TURNS = coloured({ rx_deg: "nod", ry_deg: "tilt", rz_deg: "shake" });
-const FD = { key: "fd_mm", name: "raw", colour: "text" };
+const FD = { key: "fd_mm", name: "raw", colour: "text", capped: true };
 const FILTERED = { key: "fd_filtered_mm", name: "filtered", colour: "first" };
+const WITHIN = { key: "within_mm", name: "within", colour: "third", capped: true };
 
-const PLOTS = {
-  "plot-fd": ({ limits, summary }) => ({
+function fdPlot({ limits, summary }, { records }) {
+  const plot = {
     series: summary.usable[0].filtered_volumes !== null ? [FD, FILTERED] : [FD],
     least: [0, 1.6 * limits.usable_fd_mm],
     // One great jerk would flatten the thresholds into the axis.
@@ -29,9 +30,27 @@ const PLOTS = {
       { value: limits.usable_fd_mm, colour: "watch", name: "usable" },
       { value: limits.jerk_mm, colour: "act", name: "jerk" },
     ],
-  }),
-  "plot-shifts": () => ({ series: SHIFTS, least: [-0.5, 0.5] }),
-  "plot-turns": () => ({ series: TURNS, least: [-0.5, 0.5] }),
+  };
+  if (!records.hasPoses) return plot;
+  return {
+    series: [...plot.series, WITHIN],
+    least: [0, Math.max(plot.least[1], 1.1 * limits.within_mm)],
+    most: Math.max(plot.most, 1.5 * limits.within_mm),
+    rules: [...plot.rules, { value: limits.within_mm, colour: WITHIN.colour, name: "within" }],
+  };
+}
+
+/** What a 2D method cannot see has no line, which would pass for a still head. */
+function posePlot(series, { unseen }) {
+  const isUnseen = ({ key }) => unseen?.includes(key);
+  const seen = series.filter((entry) => !isUnseen(entry));
+  return { series: seen, absent: series.filter(isUnseen), least: [-0.5, 0.5] };
+}
+
+const PLOTS = {
+  "plot-fd": fdPlot,
+  "plot-shifts": (_, feed) => posePlot(SHIFTS, feed),
+  "plot-turns": (_, feed) => posePlot(TURNS, feed),
   "plot-task": ({ regions, has_design }) => ({
     series: regions
       .slice(0, PLOTTED_REGIONS)
@@ -42,12 +61,16 @@ const PLOTS = {
   }),
 };
 
-function showLegend(legend, { series, rules = [], backdrop }, columns, index) {
+function showLegend(legend, { series, absent = [], rules = [], backdrop }, columns, index) {
   const entries = [
     ...series.map((entry) => ({ ...entry, kind: "line" })),
     ...(backdrop ? [{ key: backdrop, name: "expected", colour: "dim", kind: "area" }] : []),
     ...rules.filter(({ name }) => name).map((rule) => ({ ...rule, kind: "rule" })),
   ];
+  if (absent.length) {
+    const name = `${absent.map((entry) => entry.name).join(", ")}:`;
+    entries.push({ name, value: "not measured", colour: "dim", kind: "rule absent" });
+  }
   fill(legend, entries, () =>
     entries.map(({ name, kind, colour }) =>
       make("span", { className: `key ${kind} ${colour}` }, `${name} `, make("b")),
@@ -58,11 +81,20 @@ function showLegend(legend, { series, rules = [], backdrop }, columns, index) {
   });
 }
 
-function describe(motion, measures, trS) {
+function describe(records, index, { tr_s, limits, shape }) {
+  const [motion, measures] = [records.motion[index], records.measures[index]];
   if (!motion) return "No volume yet";
-  const remarks = [`Volume ${motion.index}`, clock(motion.index * trS)];
+  const remarks = [`Volume ${index}`, clock(index * tr_s)];
   if (motion.status === "failed") remarks.push(`failed: ${motion.reason}`);
   if (motion.status === "unsteady") remarks.push("before steady state");
+  if (measures?.within_mm > limits.within_mm) {
+    remarks.push(`moved ${fixed(measures.within_mm, 2, " mm")} within it`);
+  }
+  if (records.hasPoses && shape[2] > 1 && motion.status === "ok" && measures?.within_mm === null) {
+    remarks.push("its slices were not measured");
+  }
+  const { count, failed } = records.poses.tally(index);
+  if (failed) remarks.push(`${failed} of ${count} slice poses failed`);
   if (measures?.spoiled_slices?.length) {
     remarks.push(`spoiled slices: ${measures.spoiled_slices.join(", ")}`);
   }
@@ -75,21 +107,24 @@ export function createPlots(timeline, redraw) {
   const carpet = createCarpet(canvasOf("plot-carpet"), redraw);
   const axis = createAxis(byId("axis"), redraw);
 
-  return (run, records) => {
+  return (feed) => {
+    const { run, records, unseen } = feed;
     const { first, span, cursor } = timeline;
     const index = cursor ?? records.motion.length - 1;
     const view = { records, first, span, changedFrom: records.takeChanged() };
     reveal(byId("plot-task"), run.has_design || run.regions.length);
     put(byId("task-title"), run.regions.length ? "Regions, % change" : "Task");
+    mark(byId("run"), "data-poses", records.hasPoses);
+    mark(byId("run"), "data-planar", Boolean(unseen));
     for (const [id, trace] of traces) {
-      const plot = PLOTS[id](run);
+      const plot = PLOTS[id](run, feed);
       trace(view, plot);
       showLegend(byId(id).querySelector(".legend"), plot, records.columns, index);
     }
     carpet(view);
     axis(view, run.tr_s);
 
-    const text = describe(records.motion[index], records.measures[index], run.tr_s);
+    const text = describe(records, index, run);
     put(byId("readout"), text);
     mark(byId("run"), "data-cursor", cursor !== null);
     mark(byId("plots"), "aria-valuemax", Math.max(records.motion.length - 1, 0));

@@ -1,10 +1,11 @@
 // One run's records, held by volume index.
 
 import { signedBytes } from "./api.js";
+import { PARAMETERS, Poses } from "./poses.js";
 
 export const PLOTTED_REGIONS = 4;
-const OF_MOTION = ["x_mm", "y_mm", "z_mm", "rx_deg", "ry_deg", "rz_deg", "fd_mm"];
-const OF_MEASURES = ["fd_filtered_mm", "response"];
+const OF_MOTION = [...PARAMETERS, "fd_mm"];
+const OF_MEASURES = ["fd_filtered_mm", "within_mm", "response"];
 
 export class Records {
   motion = [];
@@ -13,10 +14,21 @@ export class Records {
   alerts = new Map();
   /** For the plots: arrays of numbers, with NaN for what was not measured. */
   columns = {};
+  poses = new Poses();
+  #traced = 0; // the volumes before this one have their slices' final poses
   #baselines = [];
   #changedFrom = 0;
 
-  add(kind, record, regions) {
+  /** The count of volumes, with one whose slices are still arriving. */
+  get reach() {
+    return Math.max(this.motion.length, this.poses.volumes.length);
+  }
+
+  get hasPoses() {
+    return this.poses.volumes.length > 0;
+  }
+
+  add(kind, record, { regions, tr_s }) {
     const { index } = record;
     if (kind === "alert") {
       this.alerts.set(record.number, record);
@@ -29,12 +41,33 @@ export class Records {
       this.measures[index] = record;
       for (const key of OF_MEASURES) this.#set(key, index, record[key]);
       this.#addRegions(record, regions);
+      // Its slices then only repeat one pose, which would show as a still head.
+      if (record.within_mm === null && index < this.#traced) this.poses.set(index, []);
+    } else if (kind === "trace") {
+      this.poses.set(index, record.poses, tr_s);
+      this.#traced = Math.max(this.#traced, index + 1);
     } else if (kind === "carpet") {
       const values = signedBytes(record.column);
       const strength = values.reduce((sum, value) => sum + value * value, 0);
       this.carpet[index] = { values, strength };
     }
     this.#changedFrom = Math.min(this.#changedFrom, index);
+  }
+
+  /** The first poses of volumes that are still coming in. They stay until the final ones come. */
+  setArriving(groups, { state, tr_s }) {
+    const { volumes } = this.poses;
+    if (state !== "running" && volumes.length > this.#traced) {
+      this.poses.keep(this.#traced);
+      this.#changedFrom = 0;
+    }
+    for (const index of new Set(groups.map((group) => group.index))) {
+      if (index < this.#traced) continue;
+      const own = groups.filter((group) => group.index === index);
+      const rows = own.map((group) => [group.time_s, ...PARAMETERS.map((key) => group[key])]);
+      this.poses.set(index, rows, tr_s);
+      this.#changedFrom = Math.min(this.#changedFrom, index);
+    }
   }
 
   /** The first volume that has changed since the last call; Infinity if none has. */

@@ -37,15 +37,15 @@ export function createRunPage(redraw) {
     const { run, visit, records } = feed;
     if (run.id !== runId) timeline.reset();
     runId = run.id;
-    timeline.fit(records.motion.length, run);
+    timeline.fit(records, run);
     const state = standing(run, feed);
     const measures = records.measures.at(timeline.cursor ?? -1);
     mark(byId("run"), "data-phase", state.phase);
     showHeadline(feed, state);
-    showPlots(run, records);
+    showPlots(feed);
     showSlices(feed, timeline.cursor);
     showAlerts(run, records);
-    showMeasures(measures);
+    showMeasures(measures, records.hasPoses);
     showRegions(run.regions, measures);
     reveal(byId("more"), visit);
     if (visit) showVisit(run, visit);

@@ -65,7 +65,7 @@ export function createSurface(canvas, redraw) {
     const margin = 4 * scale;
     const start = whole ? left : Math.max(left, Math.floor(x(changedFrom - 1) - margin));
     const from = Math.max(0, Math.floor(indexAt(start - margin)) - 1);
-    const to = Math.min(records.motion.length, first + span + 1);
+    const to = Math.min(records.reach, first + span + 1);
 
     pen.save();
     pen.beginPath();
@@ -93,6 +93,11 @@ export function paintPixels({ pen, width, height, start, x, to }, rows, write) {
   });
   strip.getContext("2d").putImageData(image, 0, 0);
   pen.drawImage(strip, start, 0, columns, height);
+}
+
+export function writeBar({ pixels, count, height }, at, top, bottom, colour) {
+  const end = Math.min(bottom, height);
+  for (let row = Math.max(top, 0); row < end; row++) pixels[row * count + at] = colour;
 }
 
 /** A colour as one of those pixels. */

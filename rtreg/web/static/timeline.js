@@ -12,18 +12,20 @@ export class Timeline {
   hovered = null;
   pinned = null;
   #count = 0;
+  #reach = 0; // with a volume that is still arriving, which the cursor cannot be on
   #running = false;
   #whole = FIRST_SPAN;
   #span = null; // null: the whole run
   #first = null; // null: keep up with the newest volume
 
   /** The axis grows and slides in steps, so that most volumes repaint only their own pixels. */
-  fit(count, { state, planned_volumes: planned }) {
-    this.#count = count;
+  fit({ motion, reach }, { state, planned_volumes: planned }) {
+    this.#count = motion.length;
+    this.#reach = reach;
     this.#running = state === "running";
     let whole = planned ?? FIRST_SPAN;
-    while (whole < count) whole = Math.ceil(whole * GROWTH);
-    this.#whole = Math.max(this.#running ? whole : count, LEAST_SPAN);
+    while (whole < reach) whole = Math.ceil(whole * GROWTH);
+    this.#whole = Math.max(this.#running ? whole : reach, LEAST_SPAN);
   }
 
   get cursor() {
@@ -38,7 +40,7 @@ export class Timeline {
   get first() {
     if (this.#span === null) return 0;
     const step = this.#running ? Math.ceil(SLIDE * this.span) : 1;
-    return this.#first ?? Math.max(0, Math.ceil((this.#count - this.span) / step) * step);
+    return this.#first ?? Math.max(0, Math.ceil((this.#reach - this.span) / step) * step);
   }
 
   /** Whether anything has been chosen that `reset` would undo. */

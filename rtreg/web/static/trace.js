@@ -1,5 +1,6 @@
 // Series against time. What was not measured is a gap, never a zero.
 
+import { isLine, paintFineLine, writeFineEnvelope } from "./fine.js";
 import { fixed } from "./format.js";
 import {
   colours,
@@ -8,6 +9,7 @@ import {
   paintBands,
   paintPixels,
   roundStep,
+  writeBar,
 } from "./surface.js";
 
 const PAD = 7; // room for half a label above and below
@@ -16,9 +18,10 @@ const DENSE_PITCH = 1; // pixels a volume, under which a line gives way to its e
 export function createTrace(canvas, redraw) {
   const surface = createSurface(canvas, redraw);
   return (view, { series, least, most = Infinity, rules = [], backdrop }) => {
-    const { columns, motion } = view.records;
+    const { columns, motion, poses, hasPoses } = view.records;
+    const fine = hasPoses ? series.filter(({ key }) => key in poses.ranges).reverse() : [];
     const range = extent(
-      series.map(({ key }) => columns[key] ?? []),
+      series.flatMap(({ key }) => [columns[key] ?? [], ...(poses.ranges[key] ?? [])]),
       view,
       least,
       most,
@@ -34,16 +37,21 @@ export function createTrace(canvas, redraw) {
       // The first series is the chief one, so it goes on top.
       const layers = series.map(({ key, colour }) => [columns[key] ?? [], colour]).reverse();
       const dense = frame.pitch < DENSE_PITCH * scale;
-      if (dense || backdrop) {
+      const [lines, envelopes] = isLine(frame) ? [fine, []] : [[], fine];
+      if (dense || backdrop || envelopes.length) {
         paintPixels(frame, height, (pixels, count) => {
           const image = { pixels, count, height };
           if (backdrop) writeBackdrop(image, frame, columns[backdrop] ?? []);
+          for (const entry of envelopes) writeFineEnvelope(image, frame, poses, entry, y);
           if (dense) for (const layer of layers) writeEnvelope(image, frame, ...layer, y);
         });
       }
+      for (const entry of lines) paintFineLine(frame, poses, entry, y);
       if (!dense) for (const layer of layers) paintLine(frame, ...layer, y);
       for (const rule of rules) paintRule(frame, rule, y);
-      if (most < Infinity) paintOverflow(frame, columns[series[0].key] ?? [], range.high);
+      for (const { key, capped } of series) {
+        if (capped) paintOverflow(frame, columns[key] ?? [], range.high);
+      }
       paintBands(frame, motion);
     });
   };
@@ -115,11 +123,6 @@ function paintLine({ pen, scale, x, from, to, pitch }, column, colour, y) {
     joined = measured;
   }
   pen.stroke();
-}
-
-function writeBar({ pixels, count, height }, at, top, bottom, colour) {
-  const end = Math.min(bottom, height);
-  for (let row = Math.max(top, 0); row < end; row++) pixels[row * count + at] = colour;
 }
 
 /** A series that runs from about 0 to 1, as an area behind the others. */
