@@ -26,7 +26,7 @@ def export(
     ] = False,
 ) -> None:
     """Write a stored run's motion, images and report to a folder."""
-    from rtreg.formats.motion_table import SLICE_MATRICES, SLICE_TABLE, SUMMARY, TABLE
+    from rtreg.formats.motion_table import SLICE_MATRICES, SLICE_TABLE, SUMMARY
     from rtreg.formats.results import parse_results
     from rtreg.formats.staging import image_names, staging
     from rtreg.report.page import render
@@ -39,7 +39,7 @@ def export(
         texts = run_texts(archive, run_id, tables)
         images = {} if no_image else image_files(archive, run_id)
     keep_out_of_store(out, data_dir)
-    results = parse_results(texts[SUMMARY], texts[TABLE], Path(run_id))
+    results = parse_results(texts, Path(run_id))
     count, running = results.run.volumes, results.run.state == "running"
 
     # Every result is named, so that none of an earlier run stays among this one's files.

@@ -38,7 +38,7 @@ def report(
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the file.")] = False,
 ) -> None:
     """Write a run's report: one HTML page that needs no other file, and prints well."""
-    from rtreg.formats.motion_table import MATRICES, SUMMARY, TABLE
+    from rtreg.formats.motion_table import MATRICES, SLICE_MATRICES, SLICE_TABLE, SUMMARY, TABLE
     from rtreg.formats.results import read_results
     from rtreg.formats.staging import staging
 
@@ -46,7 +46,8 @@ def report(
     # With --data-dir a stored run is meant, even if it was exported to a folder of its name.
     if data_dir is None and folder.is_dir():
         results, target = read_results(folder), Path(out or folder / REPORT)
-        if target.resolve() in [(folder / name).resolve() for name in (SUMMARY, TABLE, MATRICES)]:
+        names = SUMMARY, TABLE, MATRICES, SLICE_TABLE, SLICE_MATRICES
+        if target.resolve() in [(folder / name).resolve() for name in names]:
             raise InputError(f"the report would replace the results in {out}; give another --out")
     else:
         results = _stored(source, data_dir)
@@ -66,18 +67,20 @@ def report(
 
 
 def _stored(source: str, given: Path | None) -> "Results":
-    from rtreg.formats.motion_table import SUMMARY, TABLE
+    from rtreg.formats.motion_table import SLICE_TABLE, TABLE
     from rtreg.formats.results import parse_results
     from rtreg.store.archive import Archive
+    from rtreg.store.export import text_names
 
     try:
         with closing(Archive(given or DEFAULT_DATA_DIR)) as archive:
             run_id = find_run(archive, source)
-            texts = run_texts(archive, run_id, [TABLE])
+            tables = [name for name in text_names(archive, run_id) if name in (TABLE, SLICE_TABLE)]
+            texts = run_texts(archive, run_id, tables)
     except InputError as error:
         if Path(source).is_dir():
             raise InputError(f"{source} is a folder, not a stored run; drop --data-dir") from None
         if given or source == LATEST:
             raise
         raise InputError(f"{source} is not a folder of results, and {error}") from None
-    return parse_results(texts[SUMMARY], texts[TABLE], Path(run_id))
+    return parse_results(texts, Path(run_id))

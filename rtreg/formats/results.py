@@ -1,17 +1,19 @@
-"""Reads a run's results back: motion.json and motion.tsv."""
+"""Reads a run's results back: motion.json, motion.tsv and, if it is there, the table by slice."""
 
 import json
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
-from typing import Literal
+from typing import Annotated, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 from pydantic import BaseModel, ConfigDict, Field, JsonValue, ValidationError
 
 from rtreg.errors import InputError
-from rtreg.formats.motion_table import FORMAT_VERSION, SUMMARY, TABLE
+from rtreg.formats.motion_table import FORMAT_VERSION, SLICE_TABLE, SUMMARY, TABLE
+from rtreg.formats.slice_table import SliceTraces, parse_slices, read_slice_text
 from rtreg.formats.text import Row, Table, named_table, read_text
 from rtreg.geometry.grid import Floats
 from rtreg.geometry.rigid import PARAMETERS
@@ -19,6 +21,7 @@ from rtreg.geometry.rigid import PARAMETERS
 _TRACES = (*PARAMETERS, "fd_mm", "fd_filtered_mm", "dvars", "global_signal")
 _STATUSES = ("ok", "unsteady", "failed")
 _AGAIN = "make the results again with rtreg register or rtreg export"
+_Side = Annotated[int, Field(gt=0, lt=2**31)]
 
 
 class _Part(BaseModel):
@@ -31,7 +34,7 @@ class Usable(_Part):
     fd_mm: float
     volumes: int
     minutes: float | None
-    percent: float | None
+    percent: Annotated[float | None, Field(description="Of the steady volumes")]
     filtered_volumes: int | None
     filtered_minutes: float | None
 
@@ -48,7 +51,7 @@ class Summary(_Part):
     mean_dvars: float | None
     tsnr: float | None
     drift_percent: float | None
-    usable: list[Usable]
+    usable: Sequence[Usable]
 
 
 class Verdict(_Part):
@@ -72,12 +75,13 @@ class Offset(_Part):
 
 
 class Thresholds(_Part):
-    """Two of a run's limits by name. The rest are kept as they come."""
+    """Some of a run's limits by name. The rest are kept as they come."""
 
     model_config = ConfigDict(extra="allow")
 
     usable_fd_mm: float
     jerk_mm: float
+    within_mm: float | None = None  # older results lack it
 
 
 class Run(_Part):
@@ -89,7 +93,7 @@ class Run(_Part):
     alerts: list[Alert]
     limits: Thresholds
     settings: dict[str, JsonValue]
-    shape: tuple[int, int, int]
+    shape: tuple[_Side, _Side, _Side]
     affine: list[tuple[float, float, float, float]] = Field(min_length=4, max_length=4)
     tr_s: float | None = Field(gt=0)
     rtreg_version: str
@@ -124,6 +128,11 @@ class Results:
     spoiled: NDArray[np.bool_]
     traces: dict[str, Floats]
     """Columns of the table by name, with NaN for what was not measured."""
+    slices: SliceTraces | None = None
+
+    @property
+    def spoiled_within(self) -> NDArray[np.bool_]:
+        return self.traces["within_mm"] > (self.run.limits.within_mm or np.inf)
 
 
 def read_results(folder: Path) -> Results:
@@ -132,18 +141,23 @@ def read_results(folder: Path) -> Results:
             raise InputError(
                 f"{folder} holds no {name}; give a folder from rtreg register or rtreg export"
             )
-    summary_text = read_text(folder / SUMMARY, code_page=False)
-    return parse_results(summary_text, read_text(folder / TABLE), folder)
+    run, texts = read_run(folder), {TABLE: read_text(folder / TABLE)}
+    if (folder / SLICE_TABLE).exists():
+        texts[SLICE_TABLE] = read_slice_text(folder / SLICE_TABLE, run.volumes * run.shape[2])
+    return _results(run, texts, folder)
 
 
 def read_run(folder: Path) -> Run:
     return _run(read_text(folder / SUMMARY, code_page=False), folder / SUMMARY)
 
 
-def parse_results(summary_text: str, table_text: str, folder: Path) -> Results:
-    """`folder` is for messages only."""
-    run = _run(summary_text, folder / SUMMARY)
-    table = named_table(table_text, str(folder / TABLE), ("index", "status"))
+def parse_results(texts: Mapping[str, str], folder: Path) -> Results:
+    """From the files' texts by name. `folder` is for messages only."""
+    return _results(_run(texts[SUMMARY], folder / SUMMARY), texts, folder)
+
+
+def _results(run: Run, texts: Mapping[str, str], folder: Path) -> Results:
+    table = named_table(texts[TABLE], str(folder / TABLE), ("index", "status"))
     if table is None:
         raise InputError(f"{folder / TABLE} has no columns named index and status; {_AGAIN}")
     rows = _in_order(table, run.volumes)
@@ -158,15 +172,22 @@ def parse_results(summary_text: str, table_text: str, folder: Path) -> Results:
 
     status = np.array([word.lower() for word in words("status")], str)
     traces = {name: numbers(name) for name in _TRACES}
+    older = "within_mm" not in table.names
+    traces["within_mm"] = np.full(len(rows), np.nan) if older else numbers("within_mm")
     _check(table, rows, status, traces)
     if run.state == "finished" and np.count_nonzero(status == "failed") != run.summary.failed:
         raise InputError(f"{table.source} and {SUMMARY} differ in their failed volumes; {_AGAIN}")
     for trace in traces.values():
         # A spreadsheet may have filled these with zeros, which would show as a still head.
         trace[status == "failed"] = np.nan
-    traces["fd_mm"][status != "ok"] = np.nan
+    for name in ("fd_mm", "within_mm"):
+        traces[name][status != "ok"] = np.nan
     spoiled = np.array([word[:1].isdigit() for word in words("spoiled_slices")], bool)
-    return Results(run, status, words("reason"), spoiled & (status == "ok"), traces)
+    slices = None
+    if SLICE_TABLE in texts and run.volumes:
+        shape = run.volumes, run.shape[2]
+        slices = parse_slices(texts[SLICE_TABLE], str(folder / SLICE_TABLE), shape, run.tr_s)
+    return Results(run, status, words("reason"), spoiled & (status == "ok"), traces, slices)
 
 
 def _run(text: str, path: Path) -> Run:

@@ -77,29 +77,29 @@ class Table:
         return InputError(f"{self.source}, line {row.line}: {problem}")
 
 
-def read_bytes(path: Path) -> bytes:
+def read_bytes(path: Path, room: int = 1) -> bytes:
     """Of a text file. A pipe or a device states no size, so it is the reading that is bounded."""
-    raw = bytearray()
+    raw, most = bytearray(), room * MAX_TEXT_BYTES
     try:
         with path.open("rb") as file:
             size = os.fstat(file.fileno()).st_size
-            while size <= MAX_TEXT_BYTES and (piece := file.read(2**16)):
+            while size <= most and (piece := file.read(2**16)):
                 raw += piece
                 size = len(raw)
     except OSError as error:
         raise InputError(f"cannot read {path} ({error.strerror}); check the path") from None
-    if size > MAX_TEXT_BYTES:
-        raise InputError(f"{path} is over {MAX_TEXT_BYTES >> 20} MiB; give a smaller text file")
+    if size > most:
+        raise InputError(f"{path} is over {most >> 20} MiB; give a smaller text file")
     return bytes(raw)
 
 
-def read_text(path: Path, *, code_page: bool = True) -> str:
+def read_text(path: Path, *, code_page: bool = True, room: int = 1) -> str:
     """A file's text, with every line ending in a plain newline.
 
     A file does not say which code page it is in. Numbers read the same in all of them, but where
-    the words matter, `code_page=False` refuses to guess.
+    the words matter, `code_page=False` refuses to guess. `room` multiplies the limits on size.
     """
-    raw = read_bytes(path)
+    raw = read_bytes(path, room)
     if raw.startswith(_WORKBOOKS):
         raise InputError(f"{path} is a workbook or an archive; save it as tab-separated text")
     try:
@@ -111,8 +111,9 @@ def read_text(path: Path, *, code_page: bool = True) -> str:
             raise InputError(f"{path}, line {line}: {problem}") from None
         text = raw.decode("cp1252", errors="replace")
     text = text.lstrip("\ufeff").rstrip("\x1a").replace("\0", "\ufffd")
-    if max(map(text.count, "\r\n")) > MAX_LINES or sum(map(text.count, _DELIMITERS)) > MAX_CELLS:
-        raise InputError(f"{path} is too long; give up to {MAX_LINES} lines and {MAX_CELLS} values")
+    lines, cells = room * MAX_LINES, room * MAX_CELLS
+    if max(map(text.count, "\r\n")) > lines or sum(map(text.count, _DELIMITERS)) > cells:
+        raise InputError(f"{path} is too long; give up to {lines} lines and {cells} values")
     return re.sub(r"(?<!\r)\r++\n", "\n", text).replace("\r", "\n")
 
 

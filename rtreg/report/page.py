@@ -18,6 +18,7 @@ def render(results: Results) -> bytes:
     )
     page = environment.get_template("report.html").render(
         run=results.run,
+        results=results,
         words=words,
         failures=words.failures(results),
         motion_figure=plots.motion_figure(results) if (results.status != "failed").any() else None,

@@ -12,8 +12,9 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
 from rtreg.formats.results import Results
+from rtreg.formats.slice_table import SliceTraces
 from rtreg.geometry.grid import Floats
-from rtreg.report.words import kind_title
+from rtreg.report.words import kind_title, unseen
 
 _INK, _FAINT, _GREY = "#1c2530", "#5b6673", "#9aa3ad"
 _LEVELS = {"watch": ("^", "#b26a00"), "act": ("s", "#b3261e")}
@@ -43,6 +44,8 @@ _STYLE: Any = {
 # In inches. Every figure has the same margins, so that a volume lies at one place in all.
 _WIDTH, _LEFT, _RIGHT = 7.2, 0.72, 0.12
 _TITLE, _FOOT, _PANEL, _ALERT_ROW = 0.3, 0.36, 0.92, 0.135
+_BINS = 400  # across a panel: about one a point
+_MOST_RINGS = 200
 
 _Panel = tuple[Callable[[Axes, Results], None], float]
 """What draws it, and its height."""
@@ -50,6 +53,9 @@ _Panel = tuple[Callable[[Axes, Results], None], float]
 
 def motion_figure(results: Results) -> str:
     panels: list[_Panel] = [(_fd, 1.3 * _PANEL), (_shifts, _PANEL), (_turns, _PANEL)]
+    if np.isfinite(results.traces["within_mm"]).any():
+        panels.insert(1, (_within, 0.7 * _PANEL))
+        panels = [(draw, 0.75 * height) for draw, height in panels]  # to stay on the first page
     if kinds := {alert.kind for alert in results.run.alerts}:
         panels.insert(0, (_alerts, _ALERT_ROW * (len(kinds) + 0.4)))
     return _figure("motion", panels, results)
@@ -150,6 +156,20 @@ def _fd(axes: Axes, results: Results) -> None:
     _heading(axes, "Framewise displacement", unit)
 
 
+def _within(axes: Axes, results: Results) -> None:
+    within_mm, limit_mm = results.traces["within_mm"], results.run.limits.within_mm
+    _trace(axes, results, "within_mm", _INK)
+    if limit_mm:
+        axes.axhline(limit_mm, color="#b26a00", ls=(0, (5, 2)), lw=0.8, label=f"limit {limit_mm:g}")
+    if (spoiled := np.flatnonzero(results.spoiled_within)).size:
+        # Of those that would lie on top of one another, the worst.
+        spoiled = spoiled[np.argsort(-within_mm[spoiled], kind="stable")]
+        spoiled = spoiled[np.unique(spoiled * _MOST_RINGS // len(within_mm), return_index=True)[1]]
+        _rings(axes, spoiled, within_mm[spoiled], "spoiled from within")
+    axes.set_ylim(0, 1.15 * np.nanmax([*within_mm, limit_mm or 0.1]))
+    _heading(axes, "Motion within each volume", "mm")
+
+
 def _shifts(axes: Axes, results: Results) -> None:
     _pose(axes, results, {"x_mm": "x, right", "y_mm": "y, front", "z_mm": "z, up"})
     _heading(axes, "Shifts", "mm")
@@ -166,18 +186,41 @@ def _turns(axes: Axes, results: Results) -> None:
 
 
 def _pose(axes: Axes, results: Results, labels: dict[str, str]) -> None:
+    drawn, hidden = [np.zeros(1)], unseen(results.run) or ()
     for (name, label), colour in zip(labels.items(), _COLOURS, strict=True):
+        if name in hidden:
+            axes.plot([], " ", label=f"{label.partition(',')[0]}: not measured")
+            continue
         _trace(axes, results, name, colour, label)
+        drawn.append(results.traces[name])
+        if results.slices:
+            drawn.append(_fine(axes, results.slices, name, colour))
     # A still head should look still, and not have its noise fill the panel.
-    _span(axes, np.concatenate([results.traces[name] for name in labels]), -0.5, 0.5)
+    _span(axes, np.concatenate(drawn), -0.5, 0.5)
+
+
+def _fine(axes: Axes, slices: SliceTraces, name: str, colour: str) -> Floats:
+    """Draws the slices' trace under the volumes', and returns its values."""
+    x = (slices.shares + np.arange(len(slices.shares))[:, None] - 0.5).ravel()
+    values = slices.traces[name].ravel()
+    style: Any = {"color": colour, "zorder": 1.5, "gid": f"{name}-slices"}
+    if len(values) <= 3 * _BINS:
+        axes.plot(x, values, lw=0.5, alpha=0.6, **style)
+    else:
+        # From the least to the greatest in each bin: no jerk is thinned away, and the page's size
+        # does not grow with the run.
+        starts = np.linspace(0, len(values), _BINS, endpoint=False).astype(int)
+        middles = np.add.reduceat(x, starts) / np.diff(starts, append=len(x))
+        lows, highs = np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)
+        axes.fill_between(middles, lows, highs, lw=0.5, alpha=0.3, **style)
+    return values
 
 
 def _dvars(axes: Axes, results: Results) -> None:
     dvars = results.traces["dvars"]
     _trace(axes, results, "dvars", _INK)
     if (spoiled := np.flatnonzero(results.spoiled)).size:
-        heights = np.nan_to_num(dvars[spoiled])
-        axes.plot(spoiled, heights, "o", color="#b26a00", mfc="none", ms=4, label="spoiled slices")
+        _rings(axes, spoiled, np.nan_to_num(dvars[spoiled]), "spoiled slices")
     axes.set_ylim(0, 1.15 * np.nanmax([*dvars, 1]))
     _heading(axes, "DVARS", "brain = 1000")
 
@@ -202,6 +245,10 @@ def _trace(axes: Axes, results: Results, name: str, colour: str, label: str | No
         # A line needs two points.
         if (alone := np.flatnonzero(known[1:-1] & ~known[:-2] & ~known[2:])).size:
             axes.plot(alone, values[alone], ".", color=shade, ms=3, clip_on=False)
+
+
+def _rings(axes: Axes, volumes: NDArray[np.intp], heights: Floats, label: str) -> None:
+    axes.plot(volumes, heights, "o", color="#b26a00", mfc="none", ms=4, label=label)
 
 
 def _span(axes: Axes, values: Floats, low: float, high: float) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from rtreg.formats.results import Results, Run
 from rtreg.quality.limits import Limits
+from rtreg.quality.unseen import unseen_parameters
 
 UNMEASURED = "–"
 _KINDS = {
@@ -16,6 +17,7 @@ _KINDS = {
     "few_usable": "Few usable",
     "stalled": "Stall",
     "behind": "Server late",
+    "within": "In a volume",
 }
 _SETTINGS = {
     "method": "Estimator",
@@ -24,6 +26,7 @@ _SETTINGS = {
     "threads": "Threads",
     "fd_radius_mm": "Radius for FD, mm",
     "breathing_bpm": "Breathing band, per minute",
+    "track_slices": "Track slices",
 }
 
 Facts = list[tuple[str, str]]
@@ -72,8 +75,12 @@ def byline(run: Run) -> list[str]:
     return [part for part in parts if part]
 
 
-def summary(run: Run) -> Facts:
-    totals = run.summary
+def unseen(run: Run) -> list[str] | None:
+    return unseen_parameters(run.settings.get("method"), run.affine)
+
+
+def summary(results: Results) -> Facts:
+    run, totals, within_mm = results.run, results.run.summary, results.traces["within_mm"]
     facts = [
         ("Mean FD", number(totals.mean_fd_mm, 3, " mm")),
         ("Largest FD", number(totals.max_fd_mm, 2, " mm")),
@@ -84,6 +91,10 @@ def summary(run: Run) -> Facts:
         ("Volumes that failed", number(totals.failed)),
         ("Volumes with spoiled slices", number(totals.spoiled)),
     ]
+    if np.isfinite(within_mm).any():
+        facts.append(("Most motion within a volume", number(np.nanmax(within_mm), 2, " mm")))
+        if run.limits.within_mm:
+            facts.append(("Volumes spoiled from within", number(results.spoiled_within.sum())))
     if run.from_first_run:
         facts.append(
             ("From the visit's first run", number(run.from_first_run.distance_mm, 2, " mm"))
@@ -109,7 +120,7 @@ def settings(run: Run) -> Facts:
 
 def limits(run: Run) -> Facts:
     titles = {name: field.title for name, field in Limits.model_fields.items()}
-    values = run.limits.model_dump()
+    values = run.limits.model_dump(exclude_unset=True)
     known_first = [name for name in titles | values if name in values]
     return [(titles.get(name) or name, _plain(values[name])) for name in known_first]
 
@@ -122,6 +133,12 @@ def failures(results: Results) -> list[Failure]:
             indices = [index for index, _ in group]
             found.append(Failure(indices[0], indices[-1], reason[:1].upper() + reason[1:]))
     return found
+
+
+def spoiled_within(results: Results) -> list[tuple[int, float, float]]:
+    """Each such volume, the motion within it, and its FD."""
+    within_mm, fd_mm = results.traces["within_mm"], results.traces["fd_mm"]
+    return [(n, within_mm[n], fd_mm[n]) for n in np.flatnonzero(results.spoiled_within).tolist()]
 
 
 def _reference(run: Run) -> str:

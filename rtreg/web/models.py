@@ -5,6 +5,7 @@ from typing import Annotated, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
+from rtreg.formats import results
 from rtreg.quality.limits import Limits
 
 _Row = tuple[float, float, float, float]
@@ -34,36 +35,16 @@ class Source(BaseModel):
     skipped: Annotated[list[Skipped], Field(description="The latest first")]
 
 
-class Usable(BaseModel):
+# A live run always has a TR, and so its minutes are never null.
+class Usable(results.Usable):
     """What lies under one threshold of FD."""
 
-    fd_mm: float
-    volumes: int
     minutes: float
-    percent: Annotated[float | None, Field(description="Of the steady volumes")]
-    filtered_volumes: int | None
-    filtered_minutes: float | None
 
 
-class Summary(BaseModel):
-    volumes: int
-    unsteady: int
-    failed: int
-    spoiled: int
+class Summary(results.Summary):
     minutes: float
-    mean_fd_mm: float | None
-    max_fd_mm: float | None
-    max_distance_mm: float | None
-    mean_dvars: float | None
-    tsnr: float | None
-    drift_percent: float | None
     usable: list[Usable]
-
-
-class Verdict(BaseModel):
-    level: Literal["good", "watch", "act", "waiting"]
-    headline: str
-    reason: str
 
 
 class FromFirstRun(BaseModel):
@@ -114,7 +95,7 @@ class Run(BaseModel):
     notices: list[str]
     open_alerts: Annotated[int, Field(description="How many are not acknowledged")]
     summary: Summary
-    verdict: Verdict
+    verdict: results.Verdict
     limits: Limits
     settings: dict[str, str | bool | int | float | list[float] | None]
     rtreg_version: str
