@@ -4,7 +4,7 @@ import json
 import logging
 import shutil
 import threading
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -131,7 +131,7 @@ def _register(batch: Batch, scan: Scan) -> Outcome:
         target = batch.out / scan.name
         if target.exists() and not batch.overwrite:
             summary = _summary(target)
-            if summary.get("batch") != json.loads(json.dumps(recipe)):
+            if _recipe(summary) != json.loads(json.dumps(recipe)):
                 raise InputError(
                     "its results are from another file or other settings; "
                     "add --overwrite, or give another --out"
@@ -151,6 +151,15 @@ def _register(batch: Batch, scan: Scan) -> Outcome:
             target.rename(work / "old")
         new.rename(target)
     return Outcome(scan, _summary(target))
+
+
+def _recipe(summary: dict[str, Any]) -> object:
+    """An earlier version lacked some settings and limits, and worked as their defaults do."""
+    defaults = {"settings": asdict(Settings()), "limits": Limits().model_dump()}
+    with suppress(KeyError, TypeError):
+        recipe = summary["batch"]
+        return recipe | {key: usual | recipe[key] for key, usual in defaults.items()}
+    return None
 
 
 def _summary(folder: Path) -> dict[str, Any]:

@@ -40,14 +40,15 @@ def matrix_row(motion: Motion | SliceMotion) -> str:
     return _MATRIX % tuple(motion.matrix.ravel().tolist())
 
 
-def slice_rows(groups: Iterable[SliceMotion]) -> tuple[str, str]:
-    """One volume's lines of the table by slice, and of the matrices, in the order of storage."""
+def slice_rows(name: str, groups: Iterable[SliceMotion]) -> str:
+    """One volume's lines of a file by slice, in the order of storage."""
     by_slice = sorted(((k, group) for group in groups for k in group.slices), key=itemgetter(0))
-    table = (
-        _line([group.index, k, group.time_s, *(getattr(group, name) for name in _OF_SLICES)])
+    if name == SLICE_MATRICES:
+        return "".join(matrix_row(group) for _, group in by_slice)
+    return "".join(
+        _line([group.index, k, group.time_s, *(getattr(group, each) for each in _OF_SLICES)])
         for k, group in by_slice
     )
-    return "".join(table), "".join(matrix_row(group) for _, group in by_slice)
 
 
 def summary_text(run: dict[str, Any], alerts: list[dict[str, Any]]) -> str:

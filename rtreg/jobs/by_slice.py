@@ -19,18 +19,18 @@ class BySlice:
         self, within: Within, carrier: Carrier | None, folder: Path, files: ExitStack
     ) -> None:
         self._within, self._carrier = within, carrier
-        self._files = [
-            files.enter_context((folder / name).open("w", encoding="utf-8"))
+        self._files = {
+            name: files.enter_context((folder / name).open("w", encoding="utf-8"))
             for name in (SLICE_TABLE, SLICE_MATRICES)
-        ]
-        self._files[0].write(SLICE_HEADER)
+        }
+        self._files[SLICE_TABLE].write(SLICE_HEADER)
 
     def add(self, motion: Motion, raw: Volume) -> tuple[float | None, Floats | None]:
         """Returns the motion within the volume and, if it has a pose, an H for every slice."""
         groups = self._within.volume(motion, raw)
         shown = [*map(self._carrier.motion, groups)] if self._carrier else groups
-        for file, text in zip(self._files, motion_table.slice_rows(shown), strict=True):
-            file.write(text)
+        for name, file in self._files.items():
+            file.write(motion_table.slice_rows(name, shown))
         matrices = None
         if motion.matrix is not None:
             matrices = np.empty((raw.shape[2], 4, 4))

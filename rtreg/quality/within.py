@@ -1,6 +1,7 @@
 """Motion within a run's volumes, slice by slice. Live and offline go through here."""
 
 from dataclasses import replace
+from itertools import pairwise
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
     from rtreg.register.track.follower import Follower
 
 _LIKE_CONTRAST = 0.08  # the median misfit of a volume's slices
+_PLAINLY_MOVED_MM = 1.0
 _STILL = np.eye(4)
 
 
@@ -63,9 +65,13 @@ class Within:
     def spread_mm(self, groups: list[SliceMotion]) -> float | None:
         """How far apart the measured ones among some poses are."""
         matrices = [group.matrix for group in groups if group.status == "ok"]
-        if len(matrices) < 2:
+        # To a 2D method, a head that rests at a nod has each slice in another place.
+        if len(matrices) < 2 or self.tracker.planar:
             return None
-        return widest_displacement(np.array(matrices), self._grid.centre)
+        spread_mm = widest_displacement(np.array(matrices), self._grid.centre)
+        # One failed slice is a spike. During several in a row, the head may have been anywhere.
+        lost = any(a.status == b.status == "failed" for a, b in pairwise(groups))
+        return None if lost and spread_mm < _PLAINLY_MOVED_MM else spread_mm
 
     def _following(self) -> "Follower":
         if self._follower is None:

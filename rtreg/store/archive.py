@@ -96,13 +96,13 @@ class Archive:
             "usable": [usable(tallies, fd_mm) for fd_mm in limits.thresholds_mm],
         }
 
-    def records(self, run_id: str, kind: str, first: int = 0) -> list[str]:
-        """A run's records of one type in order, from a number on, each as JSON."""
+    def records(self, run_id: str, kind: str, first: int = 0, stop: int = 2**62) -> list[str]:
+        """A run's records of one type in order, within a range of numbers, each as JSON."""
         select = (
             "SELECT number, record FROM records "
-            "WHERE run_id = ? AND type = ? AND number >= ? ORDER BY number"
+            "WHERE run_id = ? AND type = ? AND number >= ? AND number < ? ORDER BY number"
         )
-        return [record for _, record in self._read_records(select, run_id, kind, first)]
+        return [record for _, record in self._read_records(select, run_id, kind, first, stop)]
 
     def timings(self, run_id: str) -> list[tuple[float | None, int]]:
         """The latency and backlog of each volume that has been measured."""

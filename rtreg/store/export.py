@@ -1,6 +1,7 @@
 """A stored run as the files that `rtreg register` writes."""
 
 import json
+from collections.abc import Iterator
 from pathlib import Path
 
 from rtreg.formats import motion_table
@@ -30,8 +31,8 @@ def text_file(archive: Archive, run_id: str, name: str) -> str:
     if name == SUMMARY:
         return motion_table.summary_text(run, [*map(json.loads, archive.records(run_id, "alert"))])
     if name in _BY_SLICE:
-        pairs = map(motion_table.slice_rows, _slices(archive, run_id, run["shape"][2]))
-        lines = "".join(pair[_BY_SLICE.index(name)] for pair in pairs)
+        volumes = _slices(archive, run_id, run["shape"][2])
+        lines = "".join(motion_table.slice_rows(name, groups) for groups in volumes)
         return SLICE_HEADER + lines if name == SLICE_TABLE else lines
     motions = [from_fields(json.loads(record)) for record in archive.records(run_id, "motion")]
     if name == MATRICES:
@@ -44,17 +45,16 @@ def text_file(archive: Archive, run_id: str, name: str) -> str:
     return motion_table.table_header(run["regions"]) + "".join(rows)
 
 
-def _slices(archive: Archive, run_id: str, depth: int) -> list[list[SliceMotion]]:
+def _slices(archive: Archive, run_id: str, depth: int) -> Iterator[list[SliceMotion]]:
     """By volume. One that was cut off before its final poses were stored has none."""
-    volumes: list[list[SliceMotion]] = [[] for _ in range(archive.count(run_id, "motion"))]
-    for text in archive.records(run_id, "slice_motion"):
-        group = slices_from_fields(json.loads(text))
-        if group.index < len(volumes) and not group.provisional:
-            volumes[group.index].append(group)
-    return [
-        groups or [SliceMotion(index=index, slices=[*range(depth)], time_s=None, status="failed")]
-        for index, groups in enumerate(volumes)
-    ]
+    for index in range(archive.count(run_id, "motion")):
+        texts = archive.records(run_id, "slice_motion", index * depth, (index + 1) * depth)
+        groups = [slices_from_fields(json.loads(text)) for text in texts]
+        if not groups or groups[0].provisional:
+            groups = [
+                SliceMotion(index=index, slices=[*range(depth)], time_s=None, status="failed")
+            ]
+        yield groups
 
 
 def image_files(archive: Archive, run_id: str) -> dict[str, Path]:

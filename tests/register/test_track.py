@@ -103,6 +103,7 @@ def test_a_volume_spoiled_from_within_raises_an_alert_although_its_fd_is_small()
     assert found.motions[3].fd_mm < 0.4
     assert found.within_mm[3] == pytest.approx(1.5, abs=0.15)
     assert ("within", 3) in [(alert["kind"], alert["index"]) for alert in found.run["alerts"]]
+    assert found.run["verdict"]["level"] != "good"
     np.testing.assert_allclose(found.poses[3, away, 0, 3], 1.5, atol=0.1)
 
 
@@ -116,6 +117,8 @@ def test_a_great_jerk_is_followed_or_fails_but_never_reads_as_still(size):
     assert errors[statuses == "ok"].max() < 1
     assert np.isnan(errors[statuses == "failed"]).all()
     assert ("failed" in statuses) == (size > 1)
+    assert not found.within_mm[2] < 1
+    assert found.run["verdict"]["level"] != "good"
 
 
 def test_blank_foreign_and_striped_slices_have_no_pose():

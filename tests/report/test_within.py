@@ -34,7 +34,7 @@ def write_tracked(folder, fds=FDS, **details):
             six = {} if status == "failed" else dict.fromkeys(PARAMETERS, 0.0) | {"x_mm": x_mm}
             time_s = 6 * index + 0.6 * n
             groups.append(SliceMotion(index=index, slices=[k], time_s=time_s, status=status, **six))
-        rows.append(slice_rows(groups)[0])
+        rows.append(slice_rows(SLICE_TABLE, groups))
     (folder / SLICE_TABLE).write_text("".join(rows))
     head, *lines = (folder / "motion.tsv").read_text().splitlines()
     within = {5: "0.8", 6: "5.0", 12: "7.5"}
