@@ -7,7 +7,7 @@ import numpy as np
 from rtreg.errors import InputError
 from rtreg.formats.series import Series
 from rtreg.geometry.grid import Floats, Grid, Pixels, Volume
-from rtreg.quality.brain import brain_mask
+from rtreg.quality.mask import brain_mask
 from rtreg.quality.motion import Motion
 from rtreg.quality.plan import Plan
 from rtreg.quality.recorded import prepare, track
