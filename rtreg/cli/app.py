@@ -10,6 +10,7 @@ from rtreg.cli.convert import convert
 from rtreg.cli.demo import demo
 from rtreg.cli.doctor import doctor
 from rtreg.cli.export import export
+from rtreg.cli.filter import filter
 from rtreg.cli.inspect import inspect
 from rtreg.cli.keys import keys
 from rtreg.cli.move import move
@@ -36,6 +37,7 @@ for command in (
     move,
     regrid,
     tshift,
+    filter,
     inspect,
     convert,
     transform,

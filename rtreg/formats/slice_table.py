@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rtreg.errors import InputError
 from rtreg.formats.motion_table import SLICE_HEADER, SUMMARY
@@ -40,15 +41,10 @@ def read_slice_text(path: Path, rows: int) -> str:
 
 def parse_slices(text: str, source: str, shape: tuple[int, int], tr_s: float | None) -> SliceTraces:
     """`shape` is the run's count of volumes, and of slices in each."""
-    rows = np.column_stack(_as_written(text) or _as_saved(text, source))
-    rows = rows[_order(rows, source, shape)].reshape(*shape, -1)
-    times_s, poses, codes, lines = rows[..., 2], rows[..., 3:9], rows[..., 9], rows[..., 10]
-    ok = codes == _STATUSES.index("ok")
-    for line in lines[ok & np.isnan(poses).any(axis=2)]:
-        raise _error(source, line, "the slice is ok, yet lacks some of its pose")
-    # A spreadsheet may have filled the failed with zeros. A volume that is unsteady, or has too
-    # few slices that were measured, repeats one pose. Either would show as a still head.
-    poses[(codes == _STATUSES.index("failed")) | (ok.sum(axis=1) < 2)[:, None]] = np.nan
+    times_s, poses, ok, lines = _by_slice(text, source, shape)
+    # A volume that is unsteady, or has too few slices that were measured, repeats one pose, which
+    # would show as a still head.
+    poses[ok.sum(axis=1) < 2] = np.nan
 
     shares = np.tile((np.arange(shape[1]) + 0.5) / shape[1], (shape[0], 1))
     if tr_s:
@@ -61,6 +57,25 @@ def parse_slices(text: str, source: str, shape: tuple[int, int], tr_s: float | N
     order = np.arange(shape[0])[:, None], shares.argsort(axis=1, kind="stable")
     six = np.moveaxis(poses[order], 2, 0)
     return SliceTraces(shares[order], dict(zip(PARAMETERS, six, strict=True)))
+
+
+def parse_slice_poses(text: str, source: str, shape: tuple[int, int]) -> Floats:
+    """The six parameters, indexed [volume, k], and NaN for a slice that failed."""
+    return _by_slice(text, source, shape)[1]
+
+
+def _by_slice(
+    text: str, source: str, shape: tuple[int, int]
+) -> tuple[Floats, Floats, NDArray[np.bool_], Floats]:
+    """Each slice's time, its pose, whether it is ok, and the line that it is on."""
+    rows = np.column_stack(_as_written(text) or _as_saved(text, source))
+    rows = rows[_order(rows, source, shape)].reshape(*shape, -1)
+    times_s, poses, codes, lines = rows[..., 2], rows[..., 3:9], rows[..., 9], rows[..., 10]
+    ok = codes == _STATUSES.index("ok")
+    for line in lines[ok & np.isnan(poses).any(axis=2)]:
+        raise _error(source, line, "the slice is ok, yet lacks some of its pose")
+    poses[codes == _STATUSES.index("failed")] = np.nan  # a spreadsheet may have filled in zeros
+    return times_s, poses, ok, lines
 
 
 def _as_written(text: str) -> tuple[Floats, Floats] | None:

@@ -56,20 +56,24 @@ def header_times(series: Series, tr_s: float) -> list[float] | None:
         return None
 
 
-def require_unshifted_along_k(series: Series) -> None:
-    """Refuses a run whose slices lie along i or j, or whose timing was corrected before."""
+def require_slices_along_k(series: Series) -> None:
     axis = {0: "i", 1: "j"}.get(series.header.get_dim_info()[2], "k")
-    history, corrected = str(getattr(series, "attributes", {}).get("HISTORY_NOTE", "")), False
-    if isinstance(series, NiftiReader):
-        sidecar = read_sidecar(series.path)
-        corrected = sidecar.slices_corrected in (True, "true")
-        axis = sidecar.slice_direction[0] if axis == "k" else axis
-        with suppress(OSError, EOFError, zlib.error), ImageOpener(str(series.path)) as file:
-            history = file.read(_RECORD_BYTES).decode("latin-1")
+    if axis == "k" and isinstance(series, NiftiReader):
+        axis = read_sidecar(series.path).slice_direction[0]
     if axis in "ij":
         raise InputError(
             f"{series.name} has its slices along {axis}; reorder its axes to put them along k"
         )
+
+
+def require_unshifted_along_k(series: Series) -> None:
+    """Refuses a run whose slices lie along i or j, or whose timing was corrected before."""
+    require_slices_along_k(series)
+    history, corrected = str(getattr(series, "attributes", {}).get("HISTORY_NOTE", "")), False
+    if isinstance(series, NiftiReader):
+        corrected = read_sidecar(series.path).slices_corrected in (True, "true")
+        with suppress(OSError, EOFError, zlib.error), ImageOpener(str(series.path)) as file:
+            history = file.read(_RECORD_BYTES).decode("latin-1")
     if corrected or '"command": "tshift"' in history:
         who = "its JSON file says" if corrected else "rtreg's record in it says"
         raise InputError(

@@ -1,0 +1,1 @@
+"""Filters for the artefacts that correcting a rotation leaves."""

@@ -1,0 +1,81 @@
+"""Which volumes of a run were measured, and how each was turned."""
+
+import logging
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.spatial.transform import Rotation
+
+from rtreg.errors import InputError
+from rtreg.formats.images import is_image
+from rtreg.formats.motion_source import read_source
+from rtreg.formats.motion_table import SLICE_TABLE, SUMMARY, TABLE
+from rtreg.formats.results import parse_results
+from rtreg.formats.series import Series
+from rtreg.formats.slice_table import parse_slice_poses, read_slice_text
+from rtreg.formats.text import read_text
+from rtreg.formats.transforms import read_transforms
+from rtreg.geometry.grid import Floats, Grid
+from rtreg.geometry.rigid import PARAMETERS
+from rtreg.register.settings import PLANAR_METHODS
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, eq=False)
+class Poses:
+    rotations: Floats
+    """3×3, indexed [volume, slice], with one slice standing for all in 3D. NaN if it failed."""
+    unsteady: NDArray[np.bool_] | None = None
+    """Only rtreg's results say."""
+
+
+def read_poses(path: Path, format: str | None, series: Series) -> Poses:
+    """From a folder of results, or a motion file of any format."""
+    if (path / SUMMARY).is_file():
+        if format:
+            raise InputError(f"{path} is a folder of rtreg's results; leave out --from")
+        poses = _of_results(path, series.grid)
+    elif is_image(series.path):
+        poses = _of_matrices(read_source(path, format, series.path).matrices, path)
+    else:
+        poses = _of_matrices(read_transforms(path, series.grid, format, series.read(0)), path)
+    if len(poses.rotations) != series.count:
+        raise InputError(
+            f"{path} has the motion of {len(poses.rotations)} volumes, and {series.name} has "
+            f"{series.count}; give this run's motion"
+        )
+    return poses
+
+
+def _of_matrices(matrices: Floats, path: Path) -> Poses:
+    rotations = matrices[:, :3, :3].copy()
+    known = np.isfinite(matrices).all(axis=(1, 2))
+    if (np.linalg.det(rotations[known]) < 0).any():
+        raise InputError(f"{path} has a matrix that mirrors; give a head's motion")
+    left, _, right = np.linalg.svd(rotations[known])
+    rotations[known] = left @ right  # without any scaling or shear
+    return Poses(rotations[:, None])
+
+
+def _of_results(folder: Path, grid: Grid) -> Poses:
+    # Not read_results, since a table of tracked slices is long, and of no use here.
+    texts = {name: read_text(folder / name) for name in (SUMMARY, TABLE)}
+    results = parse_results(texts, folder)
+    run, table = results.run, folder / SLICE_TABLE
+    six = np.column_stack([results.traces[name] for name in PARAMETERS])[:, None]
+    if run.settings.get("method") in PLANAR_METHODS and run.volumes:
+        if table.exists():
+            Grid.checked(run.shape, run.affine).require_same(grid, "the image to be filtered")
+            shape = run.volumes, run.shape[2]
+            six = parse_slice_poses(read_slice_text(table, shape[0] * shape[1]), str(table), shape)
+            six[results.status == "failed"] = np.nan
+        else:
+            log.warning("%s is absent, so each slice takes its volume's pose", table)
+    known = np.isfinite(six).all(axis=2)
+    rotations = np.full((*known.shape, 3, 3), np.nan)
+    if known.any():
+        rotations[known] = Rotation.from_euler("xyz", six[known][:, 3:], degrees=True).as_matrix()
+    return Poses(rotations, results.status == "unsteady")
