@@ -6,11 +6,13 @@ from functools import cache
 import nibabel as nib
 import numpy as np
 import pytest
+from typer.main import get_command
 
 from rtreg.cli.app import app
 from rtreg.errors import InputError
 from tests.heads import AFFINE, SHAPE, head, pose
 
+_COMMAND = get_command(app)  # typer would build it again for every call
 FAR = pose(12, -10, 12.5, 9, -8, 9)
 OTHER_SHAPE = (52, 56, 46)
 OTHER_AFFINE = pose(3, -4, 5, 4, 0, 3) @ np.array(
@@ -19,7 +21,7 @@ OTHER_AFFINE = pose(3, -4, 5, 4, 0, 3) @ np.array(
 
 
 def run(*words):
-    app([str(word) for word in words], standalone_mode=False)
+    _COMMAND([str(word) for word in words], standalone_mode=False)
 
 
 def refused(words, *command):
