@@ -3,6 +3,10 @@
 import numpy as np
 
 from rtreg.filters.corners import CornerFilter
+from rtreg.geometry.grid import Grid
+from rtreg.jobs.moving import Mover
+from rtreg.register.settings import Settings
+from tests import analytic
 
 
 def impulse_response():
@@ -21,3 +25,20 @@ def bands():
     contour = (u[:, None] + u + u[:, None] * u - 1) / 2
     passed, stopped = gain[contour >= np.cos(0.85 * np.pi)], gain[contour <= np.cos(0.97 * np.pi)]
     return np.ptp(20 * np.log10(passed)), 20 * np.log10(stopped.max()), np.mean(gain**2)
+
+
+def cylinder_errors(interp, angles_deg, cylinder=analytic.CYLINDER):
+    """Section 5.2 of Maas's thesis: a cylinder is corrected for turns that did not change it.
+
+    For each angle, the RMS difference from the reference within the cylinder as a percentage of
+    its signal, before and after both are filtered.
+    """
+    reference = analytic.image(cylinder, (64, 64))
+    grid = Grid.checked(reference.shape, analytic.affine((64, 64)))
+    mover = Mover(grid, grid, Settings(interp=interp, clip=False))
+    corners, inside = CornerFilter(grid.shape), reference > 0.5
+    errors = []
+    for angle in angles_deg:
+        change = np.abs(mover(reference, analytic.pose((0, 0, 0), (0, 0, angle)))) - reference
+        errors.append([np.sqrt(np.mean(each[inside] ** 2)) for each in (change, corners(change))])
+    return 100 * np.array(errors).T / reference[inside].mean()

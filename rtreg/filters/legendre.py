@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial.legendre import legvander
 from numpy.typing import NDArray
-from scipy.special import fdtrc
+from scipy.special import fdtrc, fdtri
 
 from rtreg.geometry.grid import Floats, Shape, Volume
 
@@ -69,6 +69,11 @@ class Variance:
     @property
     def p(self) -> Floats:
         return np.asarray(fdtrc(self.terms, self.freedom, self.f))
+
+    def significant(self, level: float) -> NDArray[np.bool_]:
+        """As p < level, but far quicker, since few voxels differ in their degrees of freedom."""
+        kinds, which = np.unique(self.terms + 1j * self.freedom, return_inverse=True)
+        return np.asarray(self.f > fdtri(kinds.real, kinds.imag, 1 - level)[which])
 
     def at(self, voxels: NDArray[np.bool_]) -> "Variance":
         return Variance(*(each[voxels] for each in vars(self).values()))

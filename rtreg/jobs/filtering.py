@@ -132,7 +132,7 @@ class Regressed:
         return (
             f"{line}: {whole.share:.1%} of the variance in {where}, "
             f"F({whole.terms:.0f}, {whole.freedom:.0f}) = {whole.f:.3g}, p = {whole.p:.2g}; "
-            f"p < {_LEVEL} in {np.mean(brain.p < _LEVEL):.1%} of its voxels"
+            f"p < {_LEVEL} in {brain.significant(_LEVEL).mean():.1%} of its voxels"
         )
 
     def _fit_all(self) -> list[int]:

@@ -10,7 +10,7 @@ from scipy.spatial.transform import Rotation
 from rtreg.filters.corners import CornerFilter
 from rtreg.formats.transforms import write_transforms
 from rtreg.geometry.grid import Grid
-from tests.heads import pose, save
+from tests.heads import pose, save, series
 from tests.in_plane import AXIAL, in_plane, slab
 from tests.jobs.commands import FAR, load, record, refused, run
 
@@ -187,6 +187,19 @@ def test_a_2d_method_gives_each_slice_its_own_rotation(tmp_path, caplog):
     assert "as failed: 1 single slices" in caplog.text
     (tmp_path / "r/registered.nii").unlink()
     refused("holds no registered.nii", "filter", "r", "--spatial", "--out", "c.nii")
+
+
+def test_results_say_which_volumes_to_leave_out(tmp_path):
+    volumes = series()[..., np.arange(8) % 3].astype(np.float32)
+    volumes[..., 4] = noise(volumes.shape[:3], 1)[..., 0]
+    save(tmp_path / "a.nii", volumes)
+    run("register", "a.nii", "--out", "r", "--dummy-volumes", 1)
+    run("filter", "r", "--temporal", "rotation", "--terms", 1, "--out", "b.nii")
+    assert record("b.nii")["left_out"] == {"unsteady": [0], "failed": [4]}
+    assert_array_equal(load("b.nii")[0][..., [0, 4]], load("r/registered.nii")[0][..., [0, 4]])
+    assert record("b.nii")["freedom_by_slice"][0] == [1, 4]
+    (tmp_path / "r/motion.tsv").unlink()
+    refused("motion.tsv", "filter", "r", "--temporal", "time", "--out", "c.nii")
 
 
 def test_memory_does_not_grow_with_the_run(tmp_path):

@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.signal import fftconvolve
 
 from rtreg.filters.corners import CornerFilter
-from tests.filtering import bands, impulse_response
+from tests.filtering import bands, cylinder_errors, impulse_response
 
 
 def test_the_measured_response_meets_the_bands():
@@ -29,3 +29,9 @@ def test_what_is_not_a_number_stays_and_does_not_ring():
     found = corners(holed)
     assert_array_equal(found[~known], holed[~known])
     assert_allclose(found[known], corners(whole)[known], atol=0.01)
+
+
+@pytest.mark.parametrize(("interp", "thesis"), [("regridding", 0.496), ("linear", 0.245)])
+def test_a_turned_cylinder_gains_about_as_much_as_in_the_thesis(interp, thesis):
+    before, after = cylinder_errors(interp, [-2, -0.5, 1])
+    assert_allclose(1 - after / before, thesis, rtol=0.2)
