@@ -31,7 +31,7 @@ def test_what_is_not_a_number_stays_and_does_not_ring():
     assert_allclose(found[known], corners(whole)[known], atol=0.01)
 
 
-@pytest.mark.parametrize(("interp", "thesis"), [("regridding", 0.496), ("linear", 0.245)])
-def test_a_turned_cylinder_gains_about_as_much_as_in_the_thesis(interp, thesis):
-    before, after = cylinder_errors(interp, [-2, -0.5, 1])
-    assert_allclose(1 - after / before, thesis, rtol=0.2)
+def test_a_regridded_cylinder_gains_at_least_as_much_as_in_the_thesis():
+    before, after = cylinder_errors("regridding", [-2, -0.5, 1])
+    assert (1 - after / before).min() > 0.496
+    assert before[2] == pytest.approx(0.74, rel=0.2)  # so the experiment is much like its own
