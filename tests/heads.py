@@ -29,10 +29,11 @@ def head(matrix=None, shape=SHAPE, affine=AFFINE, seed=0):
     random = np.random.default_rng(seed)
     to_head = affine if matrix is None else np.linalg.inv(matrix) @ affine
     points = np.moveaxis(np.indices(shape), 0, -1) @ to_head[:3, :3].T + to_head[:3, 3]
+    x, y, z = np.moveaxis(points, -1, 0).copy()
     volume = np.zeros(shape)
     for _ in range(40):
         centre, sigma = random.uniform(-1, 1, 3) * (38, 44, 34), random.uniform(7, 10)
-        squares = ((points - centre) ** 2).sum(axis=-1)
+        squares = (x - centre[0]) ** 2 + (y - centre[1]) ** 2 + (z - centre[2]) ** 2
         volume += random.uniform(300, 700) * np.exp(-squares / (2 * sigma**2))
     return volume.astype(np.float32)
 

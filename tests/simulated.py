@@ -18,18 +18,53 @@ from rtreg.quality.limits import Limits
 from rtreg.quality.plan import Plan
 from rtreg.register.settings import Settings
 from rtreg_sim import Scan, simulate
+from rtreg_sim.acquisition import Scanner
+from rtreg_sim.sampler import Head
 from tests.heads import save
 
 SMALL = {"shape": (40, 44, 26), "voxel_mm": (5, 5, 5.4)}
 
-
 _phantom = lru_cache(maxsize=2)(rtreg_sim.run.make_phantom)
+_signals = {}
+
+
+@lru_cache(maxsize=2)
+def _head(seed, contrast):
+    return Head(_phantom(seed, contrast))
+
+
+class _Scanner(Scanner):
+    """Most runs share their head at rest, and some share other poses too."""
+
+    def __init__(self, scan, affine):
+        super().__init__(scan, affine)
+        self._key = scan.seed, scan.contrast, scan.shape, scan.voxel_mm, affine.tobytes()
+
+    def acquire(self, head, motion, activation=0, unsaturated=0):
+        key = self._key, motion.tobytes(), activation, unsaturated
+        if (signal := _signals.pop(key, None)) is None:
+            signal = super().acquire(head, motion, activation, unsaturated)
+        _signals[key] = signal
+        if len(_signals) > 100:
+            del _signals[next(iter(_signals))]
+        return signal.copy()
+
+
+def simulated(**settings):
+    """What `simulate` gives, to the bit, without making again what an earlier run has made."""
+    scan = Scan(**settings)
+    if scan.anatomy is not None:
+        return simulate(scan)
+    head = _head(scan.seed, scan.contrast)
+    with (
+        patch.multiple("rtreg_sim.run", make_phantom=_phantom, Scanner=_Scanner),
+        patch("rtreg_sim.sampler.Head", lambda _: head),
+    ):
+        return simulate(scan)
 
 
 def scanned(**settings):
-    # Making the head takes longer than scanning it.
-    with patch("rtreg_sim.run.make_phantom", _phantom):
-        run = simulate(Scan(**SMALL | settings))
+    run = simulated(**SMALL | settings)
     # A pose that comes again needs only new noise.
     acquire, signals = run._scanner.acquire, {}
 

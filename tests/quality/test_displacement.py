@@ -10,9 +10,11 @@ from rtreg import InputError
 from rtreg.quality.breathing import Notch
 from rtreg.quality.displacement import enorm, framewise_displacement, rms_displacement
 from rtreg.register.settings import Settings
+from rtreg_sim import Scan
+from rtreg_sim.motion import plan_motion
 from tests.data import DATA, needs_data
 from tests.heads import AFFINE, head, pose
-from tests.simulated import measured, scanned
+from tests.simulated import measured
 
 
 def fd_of(shifts_mm, turns_rad):
@@ -95,8 +97,10 @@ def test_a_band_that_folds_into_nonsense_is_refused(band, tr_s, cause):
 
 
 def test_the_filter_takes_out_breathing_and_leaves_the_raw_fd():
-    volumes, affine = scanned(motion="breathing", tr_s=0.8, volumes=40, noise_percent=0.5)
-    found = measured(volumes, affine, 0.8, Settings(breathing_bpm=(12, 24)))
+    course, count = plan_motion(Scan(motion="breathing", tr_s=0.8, volumes=40))
+    volumes = np.stack([head(pose(*row)) for row in course(0.8 * np.arange(count))], axis=-1)
+    volumes += np.random.default_rng(0).normal(0, 5, volumes.shape)
+    found = measured(volumes, AFFINE, 0.8, Settings(breathing_bpm=(12, 24)))
     assert found.fd_filtered_mm[10:].mean() < 0.5 * found.fd_mm[10:].mean()
     strict = found.run["summary"]["usable"][0]
     assert strict["volumes"] == (found.fd_mm < 0.2).sum() < 20

@@ -7,13 +7,19 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import ndimage
 
-from benchmarks.runs import acquire, jerky_motion
+from benchmarks.runs import jerky_motion
 from rtreg import align
 from tests.data import errors_mm
 from tests.heads import six
-from tests.simulated import scanned
+from tests.simulated import scanned, simulated
 
 SLAB = {"shape": (80, 90, 16), "voxel_mm": (2.4, 2.4, 2.8)}
+
+
+def acquire(**settings):
+    run = simulated(**settings)
+    volumes = np.stack([run.volume(index) for index in range(len(run))], axis=-1)
+    return np.asfortranarray(volumes), run.affine, run.truth
 
 
 @cache
