@@ -3,10 +3,21 @@ import os
 import pytest
 from hypothesis import settings
 
+from tests.forks import forking
 from tests.servers import Server
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    # xdist would leave the files with fewest tests for last, and those are among the slowest.
+    config.option.loadscopereorder = False
+
+
+def pytest_collection_modifyitems(items):
+    """Folders of quick files go last, so that no worker idles while the other ends a long one."""
+    items.sort(key=lambda item: item.path.parent.name in ("formats", "geometry", "jobs", "report"))
 
 
 @pytest.hookimpl(wrapper=True)
@@ -18,10 +29,16 @@ def pytest_runtest_makereport():
     return report
 
 
+@pytest.fixture(scope="session", autouse=True)
+def _forks():
+    with forking():
+        yield
+
+
 @pytest.fixture(scope="session")
 def server(tmp_path_factory):
     """One server for the tests that do not stop it. It must outlive all their bad input."""
-    with Server(tmp_path_factory.mktemp("data")) as running:
+    with Server(tmp_path_factory.mktemp("data"), fresh=True) as running:
         yield running
         assert running.stop() == 0
         assert "Traceback" not in running.log

@@ -4,7 +4,6 @@ import json
 import re
 import signal
 import subprocess
-import sys
 import tempfile
 import time
 from pathlib import Path
@@ -12,12 +11,20 @@ from pathlib import Path
 import httpx
 from websockets.sync.client import connect
 
-RTREG = [sys.executable, "-m", "rtreg"]
+from tests.forks import RTREG, start
 
 
-def rtreg(*arguments, **options):
+def rtreg(*arguments, fresh=False, **options):
+    """With `fresh`, or any option but `cwd`, it is a new interpreter and not a fork."""
     command = [*RTREG, *map(str, arguments)]
-    return subprocess.run(command, capture_output=True, text=True, timeout=200, **options)
+    if fresh or options.keys() - {"cwd"}:
+        return subprocess.run(command, capture_output=True, text=True, timeout=200, **options)
+    process = start(command, stderr=subprocess.PIPE, **options)
+    try:
+        output = process.communicate(timeout=200)
+    finally:
+        process.kill()
+    return subprocess.CompletedProcess(command, process.returncode, *output)
 
 
 def assert_refused(result, *words):
@@ -49,9 +56,7 @@ class Server:
     def start(self, *flags):
         """Start, or start again on the same ports."""
         command = [*self._command, *flags, "--port", str(self.port), "--ingest", self.endpoint]
-        self.process = subprocess.Popen(
-            command, stdout=subprocess.PIPE, stderr=self._log, text=True, **self._options
-        )
+        self.process = start(command, stderr=self._log, **self._options)
         greeting = self.process.stdout.readline() + self.process.stdout.readline()
         assert greeting, self.log
         self.url, self.endpoint = re.findall(r"\w+://\S+", greeting)

@@ -11,6 +11,7 @@ import psutil
 import pytest
 from numpy.testing import assert_allclose
 
+from tests.forks import start
 from tests.heads import AFFINE, head, pose, save
 from tests.jobs.commands import run
 from tests.servers import RTREG, assert_refused, eventually, rtreg
@@ -58,7 +59,7 @@ def dataset(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def local(dataset):
-    done = rtreg("batch", dataset)
+    done = rtreg("batch", dataset, fresh=True)
     assert (done.returncode, "4 of 5 runs" in done.stdout) == (1, True)
     assert "sub-05_task-rest_bold: " in done.stderr.splitlines()[-1]
     return dataset / "derivatives" / "rtreg"
@@ -93,15 +94,18 @@ def test_it_resumes_and_overwrites_nothing_unasked(dataset, local, tmp_path):
 
 def batch_with_a_kill(dataset, out, victim, *flags):
     """The victim is killed once it has begun to write a run."""
-    command = [*RTREG, "batch", dataset, "--out", out, *flags]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as running:
+    command = [*RTREG, "batch", str(dataset), "--out", str(out), *flags]
+    running = start(command, stderr=subprocess.PIPE)
 
-        def writing():
-            workers = victim(psutil.Process(running.pid))
-            return [w for w in workers if any("_bold" in file.path for file in w.open_files())]
+    def writing():
+        workers = victim(psutil.Process(running.pid))
+        return [w for w in workers if any("_bold" in file.path for file in w.open_files())]
 
+    try:
         eventually(writing, 100)[0].kill()
-        assert b"4 of 5 runs" in running.communicate(timeout=120)[0]
+    finally:
+        said = running.communicate(timeout=120)[0]
+    assert "4 of 5 runs" in said
     assert not list(out.rglob(".partial*"))
 
 

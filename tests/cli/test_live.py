@@ -4,6 +4,7 @@ import shutil
 import subprocess
 import sys
 import time
+from importlib import import_module
 from pathlib import Path
 
 import numpy as np
@@ -15,8 +16,8 @@ from tests.heads import save
 from tests.servers import Server, assert_refused, eventually, rtreg
 
 
-def replay(server, path, *flags):
-    result = rtreg("replay", path, "--to", server.endpoint, *flags)
+def replay(server, path, *flags, fresh=False):
+    result = rtreg("replay", path, "--to", server.endpoint, *flags, fresh=fresh)
     assert (result.returncode, result.stderr) == (0, "")
     run = server.get("/api/runs").json()[0]
     assert run["state"] == "finished"
@@ -37,7 +38,7 @@ def test_every_route_gives_the_same_numbers(server, tmp_path, real):
 
 def test_lost_slices_fail_their_volumes(server, tmp_path):
     path = save(tmp_path / "a.nii")
-    records = replay(server, path, "--speed", "max", "--slices", "--lose", 0.02)
+    records = replay(server, path, "--speed", "max", "--slices", "--lose", 0.02, fresh=True)
     assert {record["status"] for record in records} == {"ok", "failed"}
     assert_array_equal([record["index"] for record in records], np.arange(5))
 
@@ -70,6 +71,13 @@ def test_the_wheel_runs_the_demo_away_from_the_checkout(tmp_path):
     build = [sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, root]
     subprocess.run(build, check=True, capture_output=True)
     shutil.unpack_archive(next(tmp_path.glob("*.whl")), site, "zip")
+    # To save half a minute, the wheel gets the checkout's kernels, less one module's. numba takes
+    # them only for source that is the same.
+    import_module("rtreg.live.hub")
+    for path in (root / "rtreg").rglob("__pycache__/*.nb[ic]"):
+        if not path.name.startswith("nearest."):
+            (folder := site / path.parent.relative_to(root)).mkdir(parents=True, exist_ok=True)
+            shutil.copy(path, folder)
     program = (
         f"import sys; sys.path.insert(0, {str(site)!r}); import rtreg.cli, rtreg_sim;"
         "assert all(each.__file__.startswith(sys.path[0]) for each in (rtreg, rtreg_sim));"
@@ -84,3 +92,4 @@ def test_the_wheel_runs_the_demo_away_from_the_checkout(tmp_path):
         assert {record["status"] for record in demo.motion(runs[0]["id"])[2:]} == {"ok"}
         assert demo.stop() == 0
         assert "Traceback" not in demo.log
+    assert list(site.rglob("nearest.*.nbc"))

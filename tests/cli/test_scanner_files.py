@@ -51,7 +51,7 @@ def test_register_moves_every_echo_and_names_no_folder(visit, tmp_path):
 
 
 def test_inspect_says_what_would_happen_and_why(visit, tmp_path):
-    text = rtreg("inspect", visit).stdout
+    text = rtreg("inspect", visit, fresh=True).stdout
     assert text.startswith("Series 7: echoes\n  would be registered\n")
     for words in ("3 whole, of 3 planned", "40×44×30 voxels of 4×4×5 mm", "Siemens Enhanced MR"):
         assert words in text

@@ -81,7 +81,7 @@ def test_a_stored_report_goes_to_standard_output_without_numba(stored, tmp_path)
 
 def test_the_list_of_runs(stored):
     data_dir, runs = stored
-    assert json.loads(rtreg("runs", "--json", cwd=data_dir.parent).stdout) == runs
+    assert json.loads(rtreg("runs", "--json", cwd=data_dir.parent, fresh=True).stdout) == runs
     _, newest, oldest = rtreg("runs", "--data-dir", data_dir).stdout.splitlines()
     assert (newest.split()[0], oldest.split()[0]) == (runs[0]["id"], runs[1]["id"])
     assert newest.endswith("<script> [2J")

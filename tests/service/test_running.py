@@ -99,6 +99,7 @@ def test_the_doctor_names_every_fault(server, tmp_path):
         done = rtreg(
             *("doctor", "--data-dir", server.data_dir, "--port", 0, "--ingest", server.endpoint),
             *("--mrd", "--mrd-port", taken.getsockname()[1], "--watch", tmp_path / "absent"),
+            fresh=True,
         )
     failed = [topic for level, topic in levels(done) if level == "FAILED"]
     assert (done.returncode, failed) == (1, ["MRD", "ingest", "watch", "data"])
