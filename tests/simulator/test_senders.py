@@ -67,7 +67,9 @@ def test_an_oblique_head_arrives_whole_with_its_true_motion(station, route, dtyp
     (run,) = station.ended()
     assert (run["state"], run["tr_s"], run["planned_volumes"]) == ("finished", 2, volumes.shape[3])
     assert not run["notices"]
-    assert run["slice_times_s"] == (options.get("times") if route == "afni" else None)
+    times = options.get("times")
+    stamped = route == "mrd" and times  # in ticks of 2.5 ms
+    assert run["slice_times_s"] == (pytest.approx(times, abs=0.0025) if stamped else times)
     np.testing.assert_allclose(run["affine"], OBLIQUE, atol=1e-4)
     np.testing.assert_array_equal(station.image(run), volumes)
     assert_true_motion(station.motion(run)[:5])
