@@ -56,11 +56,17 @@ def invert(matrix: Floats) -> Floats:
     return np.asarray(np.linalg.inv(matrix), dtype=np.float64)
 
 
+def is_rotation(matrix: Floats) -> bool:
+    """And a shift, to within the rounding that `as_rigid` removes."""
+    scales = np.linalg.svd(matrix[:3, :3], compute_uv=False)
+    return bool(np.abs(scales - 1).max() <= 1e-4 and np.linalg.det(matrix[:3, :3]) > 0)
+
+
 def as_rigid(values: ArrayLike) -> Floats:
     """Check that a caller's matrix is rigid, and remove the rounding that a text file leaves."""
     matrix = as_matrix(values, "the matrix")
-    left, scales, right = np.linalg.svd(matrix[:3, :3])
-    if np.abs(scales - 1).max() > 1e-4 or np.linalg.det(matrix[:3, :3]) < 0:
+    if not is_rotation(matrix):
         raise InputError("the matrix scales, skews or mirrors; give a rotation and a shift only")
+    left, _, right = np.linalg.svd(matrix[:3, :3])
     matrix[:3, :3] = left @ right
     return matrix

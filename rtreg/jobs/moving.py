@@ -10,8 +10,8 @@ from rtreg.formats.series import Series
 from rtreg.geometry.grid import Floats, Grid, Pixels
 from rtreg.register.settings import Settings
 from rtreg.register.slot import Slot
-from rtreg.resample.direct import is_whole, pick
-from rtreg.resample.regridder import Regridder
+from rtreg.resample.nearest import pick
+from rtreg.resample.regridder import Regridder, is_whole, require_usable
 from rtreg.resample.team import Team
 
 log = logging.getLogger(__name__)
@@ -37,6 +37,7 @@ def moved(
     """Each volume in turn. Where none needs interpolating, they keep their type and values."""
     maps = [series.grid.inverse @ matrix @ onto.affine for matrix in matrices]
     for each in maps:
+        require_usable(each)
         _require_in_view(series.grid, each, onto)
     exact = settings.interp == "nearest" or all(map(is_whole, maps))
     mover, warned = Mover(series.grid, onto, settings), False

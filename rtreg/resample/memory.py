@@ -14,17 +14,17 @@ def aligned_zeros(count: int) -> Volume:
     return block[-block.ctypes.data // 4 % _LINE :][:count]
 
 
-def _strides(ni: int, nj: int) -> tuple[int, int]:
+def padded_strides(ni: int, nj: int) -> tuple[int, int]:
     """In bytes, along j and k. Whole lines, and an odd number, spread a column over the cache."""
     row = (ni + _LINE - 1) // _LINE | 1
     return 4 * _LINE * row, 4 * _LINE * (row * nj | 1)
 
 
-strides = helper(_strides)
+strides = helper(padded_strides)
 
 
 def new_volume(shape: Shape) -> Volume:
     """A volume of zeros whose rows are padded to whole vectors."""
-    row, plane = _strides(shape[0], shape[1])
+    row, plane = padded_strides(shape[0], shape[1])
     memory = aligned_zeros(plane * shape[2] // 4)
     return np.ndarray(shape, np.float32, memory, strides=(4, row, plane))

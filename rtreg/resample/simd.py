@@ -56,6 +56,7 @@ def _instruction(result: Any, *arguments: Any) -> Callable[[Callable[..., Any]],
             lambda _, a: typed,
             lambda _, a, b: typed,
             lambda _, a, b, c: typed,
+            lambda _, a, b, c, d: typed,
         ]
         return intrinsic(typers[len(arguments)])
 
@@ -174,6 +175,28 @@ def deal(builder: Any, a: Any, b: Any) -> Any:
     return cgutils.pack_array(builder, hands)
 
 
+@_instruction(types.void, _ADDRESS, types.intp, _ADDRESS, types.intp)
+def transpose_square(builder: Any, source: Any, stride: Any, to: Any, to_stride: Any) -> None:
+    """Read LANES vectors that lie a stride apart, and write their lanes as vectors."""
+
+    def row(start: Any, step: Any, number: int) -> Any:
+        return _pointer(builder, builder.add(start, builder.mul(step, step.type(number))))
+
+    rows = [builder.load(row(source, stride, n), align=4) for n in range(LANES)]
+    width = LANES // 2
+    while width:
+        # Each square of twice this width swaps the two quarters that are off its diagonal.
+        upper = [n + LANES - width if n & width else n for n in range(LANES)]
+        picks = upper, [n + width for n in upper]
+        rows = [
+            _shuffle(builder, rows[n & ~width], rows[n | width], picks[bool(n & width)])
+            for n in range(LANES)
+        ]
+        width //= 2
+    for n, vector in enumerate(rows):
+        builder.store(vector, row(to, to_stride, n), align=4)
+
+
 @_instruction(_M, types.intp, types.intp)
 def lanes_between(builder: Any, first: Any, stop: Any) -> Any:
     """The mask of the lanes from `first` up to `stop`, both from 0 to LANES."""
@@ -193,6 +216,11 @@ def nine_vectors(builder: Any) -> Any:
 @_instruction(types.float32, _ADDRESS)
 def load_one(builder: Any, address: Any) -> Any:
     return builder.load(builder.inttoptr(address, ir.FloatType().as_pointer()))
+
+
+@_instruction(types.void, _ADDRESS, types.float32)
+def store_one(builder: Any, address: Any, value: Any) -> None:
+    builder.store(value, builder.inttoptr(address, ir.FloatType().as_pointer()))
 
 
 def _operator(symbol: Any, result: Any, operand: Any, emit: Callable[..., Any]) -> None:
