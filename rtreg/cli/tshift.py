@@ -7,7 +7,7 @@ from rtreg.cli import common, move
 from rtreg.errors import InputError
 from rtreg.resample import INTERPOLATIONS
 
-_INTERPOLATIONS = [name for name in INTERPOLATIONS if name != "nearest"]
+_INTERPOLATIONS = [name for name in INTERPOLATIONS if name not in ("nearest", "regridding")]
 
 
 def tshift(

@@ -1,3 +1,3 @@
 """Resampling by shears. Numbers only."""
 
-INTERPOLATIONS = ("heptic", "quintic", "cubic", "linear", "nearest", "fourier")
+INTERPOLATIONS = ("heptic", "quintic", "cubic", "linear", "nearest", "fourier", "regridding")

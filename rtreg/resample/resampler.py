@@ -2,6 +2,7 @@
 
 import math
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,6 +15,9 @@ from rtreg.resample.passes import run_passes
 from rtreg.resample.plan import SIZE, plan
 from rtreg.resample.shears import unflip
 from rtreg.resample.team import Team
+
+if TYPE_CHECKING:
+    from rtreg.resample.regridding import Regridding
 
 NO_LIMITS = (-math.inf, math.inf)
 # A pass over fewer voxels is over before another thread has woken up.
@@ -37,6 +41,7 @@ class Resampler:
         self._sizes = np.array([blur_steps or (1, 1, 1)] * 3, np.intp)
         self._layout, self._shifts = np.zeros((5, 6), np.intp), np.zeros((4, 3))
         self._memory = np.zeros((3, 0), np.float32)
+        self._regridding: Regridding | None = None
 
     def resample(
         self,
@@ -50,11 +55,14 @@ class Resampler:
         """Set out(v) = source(matrix·(steps·v)), for a matrix of determinant 1 on voxel indices.
 
         Outside its faces the source is zero or, with `hold` and a polynomial, keeps the values
-        that it has on them. The result is cut to `limits`.
+        that it has on them. The result is cut to `limits`. Regridding takes any determinant.
         """
         for volume in (source, out):
             if volume.strides[0] != 4 and volume.shape[0] > 1:
                 raise ValueError("the kernels need volumes that are contiguous along i")
+        if self._interp == "regridding":
+            self._regrid(source, matrix, out, limits)
+            return
         flips, matrix = unflip(matrix, source.shape)
         if flips:
             source = np.asfortranarray(np.flip(source, flips))
@@ -75,6 +83,20 @@ class Resampler:
                 np.clip(out, *limits, out=out)
         else:
             self._filter(source, out, count, hold, limits)
+
+    def _regrid(
+        self,
+        source: Volume,
+        matrix: Floats,
+        out: Volume,
+        limits: tuple[float, float],
+        planar: bool = False,
+    ) -> None:
+        from rtreg.resample.regridding import Regridding
+
+        if self._regridding is None or self._regridding.serves != (source.shape, planar):
+            self._regridding = Regridding(source.shape, planar, self._team)
+        self._regridding.resample(source, matrix, out, limits)
 
     def _filter(
         self, source: Volume, out: Volume, count: int, hold: bool, limits: tuple[float, float]

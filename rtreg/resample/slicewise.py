@@ -31,6 +31,9 @@ class SliceResampler(Resampler):
         hold: bool = False,
         limits: tuple[float, float] = NO_LIMITS,
     ) -> None:
+        if self._interp == "regridding":
+            self._regrid(source, matrix, out, limits, planar=True)
+            return
         matrices = np.broadcast_to(matrix, (source.shape[2], 4, 4))
         if self._interp in taps.ORDERS:
             work = partial(_shear_slices, source, out, matrices, self._filters, hold, *limits)

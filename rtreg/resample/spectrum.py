@@ -15,7 +15,18 @@ from scipy import fft, special
 
 from rtreg.geometry.grid import Floats, Shape, Volume
 from rtreg.resample.jit import INT, VOID, address, array, helper, kernel
-from rtreg.resample.simd import LANES, Vector, deal, fma, load, load_one, splat, total
+from rtreg.resample.simd import (
+    LANES,
+    Vector,
+    deal,
+    fma,
+    load,
+    load_one,
+    nine_vectors,
+    splat,
+    store,
+    total,
+)
 
 Complexes: TypeAlias = NDArray[np.complex64]
 
@@ -74,6 +85,13 @@ class Spectrum:
         out = np.empty((len(matrices), len(frequencies)), np.complex64)
         points, matrices = np.ascontiguousarray(frequencies), np.ascontiguousarray(matrices)
         _read_slices(self._table, self._period, _windows(), points, matrices, out)
+        return out
+
+    def read_alike(self, frequencies: Floats, slices: int) -> Complexes:
+        """As `read_slices` without matrices, and quicker, since the slices share the weights."""
+        out = np.zeros((slices, len(frequencies)), np.complex64)
+        points = np.ascontiguousarray(frequencies)
+        _read_alike(self._table, self._period, _windows(), points, out)
         return out
 
 
@@ -243,3 +261,29 @@ def _read_slices(
                 start = address(table) + k * table.strides[0] + 8 * (i + 1)
                 low, high = _in_plane(start, table, _around(fj, nj, windows))
                 out[k, n] = _along_row(low, high, weights, share, sign)
+
+
+@kernel(VOID, *_TABLE, array("complex64", 2, written=True))
+def _read_alike(
+    table: Complexes, period: int, windows: Volume, points: Floats, out: Complexes
+) -> None:
+    nk, nj, columns = table.shape
+    rows, by_row = np.empty(_TAPS, np.intp), nine_vectors()
+    for n in range(len(points)):
+        fi, sign = _folded(points[n, 0])
+        if not (fi * period < columns - 2 * _HALO and abs(points[n, 1]) < 1e9):
+            continue
+        i, weights_i, share_i = _place(fi * period, windows)
+        j, weights, share = _around(sign * points[n, 1], nj, windows)
+        for tap in range(_TAPS):
+            row = j + tap - nj if j + tap >= nj else j + tap
+            rows[tap] = address(table) + row * table.strides[1] + 8 * (i + 1)
+            store(by_row + 4 * LANES * tap, _weight(weights, share, tap))
+        for k in range(min(len(out), nk)):
+            low = high = splat(0)
+            for tap in range(_TAPS):
+                at, weight = rows[tap] + k * table.strides[0], load(by_row + 4 * LANES * tap)
+                low = fma(weight, load(at), low)
+                if LANES == 8:
+                    high = fma(weight, load(at + 32), high)
+            out[k, n] = _along_row(low, high, weights_i, share_i, sign)

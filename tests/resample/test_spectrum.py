@@ -26,6 +26,8 @@ def test_any_frequency_is_read_as_the_sum_gives_it(shape):
         found = slices.read_slices(points[:, :2], np.tile(m[:2, :2], (shape[2], 1, 1)))
         for k, row in enumerate(found):
             assert np.abs(row - summed(volume[..., k], points[:, :2] @ m[:2, :2].T)).max() < limit
+    alike = slices.read_alike(points[:, :2] @ matrix[:2, :2].T, shape[2])
+    assert np.abs(alike - found).max() < limit / 100
 
 
 def test_what_lies_beyond_the_band_or_is_no_number_reads_as_zero():
