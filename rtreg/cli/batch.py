@@ -7,7 +7,7 @@ import typer
 
 from rtreg.cli import common, measuring
 from rtreg.errors import InputError
-from rtreg.register.settings import Settings
+from rtreg.register.settings import AUTO, Settings
 
 log = logging.getLogger(__name__)
 
@@ -24,7 +24,7 @@ def batch(
         str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler, whose workers do it.")
     ] = None,
     method: common.Method = Settings.method,
-    interp: common.Interp = Settings.interp,
+    interp: common.Interp = AUTO,
     clip: common.Clip = Settings.clip,
     no_image: Annotated[bool, typer.Option("--no-image", help="Write no images.")] = False,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Do every run again.")] = False,

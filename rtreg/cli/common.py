@@ -54,7 +54,12 @@ Weights = Annotated[
 ]
 Method = Annotated[str, typer.Option(metavar="NAME", help=f"The estimator: {', '.join(METHODS)}.")]
 Interp = Annotated[
-    str, typer.Option(metavar="NAME", help=f"For the aligned image: {', '.join(INTERPOLATIONS)}.")
+    str,
+    typer.Option(
+        metavar="NAME",
+        help=f"For the aligned image: {', '.join(INTERPOLATIONS)}. "
+        "auto is regridding for dart and kspace, and otherwise heptic.",
+    ),
 ]
 Clip = Annotated[bool, typer.Option(help="Keep aligned volumes within the range of their input.")]
 Threads = Annotated[int, typer.Option(metavar="N", help="Cores to use on each run.")]

@@ -8,7 +8,7 @@ import typer
 from rtreg.cli import common, measuring
 from rtreg.cli.move import grid_of
 from rtreg.errors import InputError
-from rtreg.register.settings import Settings
+from rtreg.register.settings import AUTO, Settings
 
 _VISITS = "Across visits"
 Reference = Annotated[
@@ -39,7 +39,7 @@ def register(
     reference: Reference = None,
     weights: common.Weights = None,
     method: common.Method = Settings.method,
-    interp: common.Interp = Settings.interp,
+    interp: common.Interp = AUTO,
     clip: common.Clip = Settings.clip,
     threads: common.Threads = Settings.threads,
     no_image: Annotated[bool, typer.Option("--no-image", help="Write the motion only.")] = False,

@@ -11,7 +11,7 @@ import typer
 from rtreg.cli import common, measuring
 from rtreg.cli.common import DEFAULT_DATA_DIR, Clip, DataDir, Ingest, Interp, Method, Port, Threads
 from rtreg.ingest.wire import DEFAULT_ENDPOINT
-from rtreg.register.settings import Settings
+from rtreg.register.settings import AUTO, Settings
 
 if TYPE_CHECKING:
     from rtreg.live.setup import Setup
@@ -50,7 +50,7 @@ def _flags(
     ] = False,
     keep_days: Annotated[float | None, typer.Option(metavar="N", help="Delete older runs.")] = None,
     method: Method = Settings.method,
-    interp: Interp = Settings.interp,
+    interp: Interp = AUTO,
     clip: Clip = Settings.clip,
     threads: Threads = Settings.threads,
     track_slices: measuring.TrackSlices = False,

@@ -7,8 +7,10 @@ from rtreg.errors import InputError
 from rtreg.geometry.grid import Grid
 from rtreg.resample import INTERPOLATIONS
 
-PLANAR_METHODS = ("slicewise",)
-METHODS = ("robust", "classic", *PLANAR_METHODS)
+PLANAR_METHODS = ("slicewise", "dart")
+METHODS = ("robust", "classic", "kspace", *PLANAR_METHODS)
+AUTO = "auto"  # as an interpolation: the one that goes with the method
+_SPECTRAL_METHODS = ("dart", "kspace")
 MIN_VOXELS_ACROSS = 5
 MIN_PIXELS_ACROSS = 12  # of a slice that is fitted by itself
 LONGEST_TR_S = 100.0  # beyond this, a TR is surely in milliseconds
@@ -16,7 +18,7 @@ LONGEST_TR_S = 100.0  # beyond this, a TR is surely in milliseconds
 
 @dataclass(frozen=True)
 class Settings:
-    """`interp` and `clip` shape the aligned image only: the fit always resamples with heptic."""
+    """`interp` and `clip` shape the aligned image only: the motion does not depend on them."""
 
     method: str = METHODS[0]
     interp: str = INTERPOLATIONS[0]
@@ -34,6 +36,9 @@ class Settings:
         return self.method in PLANAR_METHODS
 
     def __post_init__(self) -> None:
+        if self.interp == AUTO:
+            usual = "regridding" if self.method in _SPECTRAL_METHODS else INTERPOLATIONS[0]
+            object.__setattr__(self, "interp", usual)
         for kind, name, known in (
             ("method", self.method, METHODS),
             ("interpolation", self.interp, INTERPOLATIONS),

@@ -16,5 +16,5 @@ VOXELS_PER_THREAD = 100_000
 
 
 class Estimator(Protocol):
-    def estimate(self, volume: Volume, chosen: Chosen, starts: Floats) -> tuple[Floats, Flags]:
-        """For each chosen slice and its start: a pose in the `Plane`, and whether it settled."""
+    def estimate(self, volume: Volume, chosen: Chosen, start: Floats) -> tuple[Floats, Flags]:
+        """For each chosen slice: its pose in the `Plane`, from `start`, and whether it settled."""

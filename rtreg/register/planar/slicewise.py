@@ -34,8 +34,8 @@ class Slicewise:
         ]
         self._team = team
 
-    def estimate(self, volume: Volume, chosen: Chosen, starts: Floats) -> tuple[Floats, Flags]:
-        poses, settled = starts.copy(), np.zeros(len(chosen), bool)
+    def estimate(self, volume: Volume, chosen: Chosen, start: Floats) -> tuple[Floats, Flags]:
+        poses, settled = np.tile(start, (len(chosen), 1)), np.zeros(len(chosen), bool)
 
         def work(part: int, parts: int) -> None:
             for level in self._levels:

@@ -18,9 +18,17 @@ from rtreg.register.planar.search import Search
 from rtreg.register.planar.slicewise import Slicewise
 from rtreg.resample.team import Team
 
+
+def _dart(patches: Patches, weights: Volume | None, team: Team) -> Estimator:
+    from rtreg.register.planar.dart import Dart  # `slicewise` need not compile its kernels
+
+    return Dart(patches, weights, team)
+
+
 # Each is given the coarse patches, which hold the reference and its plane, and the weights.
 _ESTIMATORS: dict[str, Callable[[Patches, Volume | None, Team], Estimator]] = {
-    "slicewise": Slicewise
+    "slicewise": Slicewise,
+    "dart": _dart,
 }
 
 
@@ -105,7 +113,7 @@ class _Slices:
         self._spreads = patches.radii_mm[self.measurable] ** 2
 
     def measure(self, volume: Volume, chosen: Chosen, start: Floats) -> Floats:
-        poses, settled = self._estimator.estimate(volume, chosen, np.tile(start, (len(chosen), 1)))
+        poses, settled = self._estimator.estimate(volume, chosen, start)
         wild = ~(np.abs(poses) < (1e6, 1e6, MAX_TURN)).all(axis=1)
         poses[wild] = start
         return np.column_stack([poses, settled & ~wild, *self._judge.rate(volume, chosen, poses)])

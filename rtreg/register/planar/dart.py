@@ -1,0 +1,100 @@
+"""The turn and then the shift of each slice, from its spectrum, without iteration (Maas's DART)."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rtreg.geometry.grid import Floats, Volume
+from rtreg.register.planar.estimator import VOXELS_PER_THREAD, Chosen, Flags
+from rtreg.register.planar.patches import Patches
+from rtreg.register.planar.phases import PhasePlane
+from rtreg.register.planar.rings import Rings
+from rtreg.register.planar.window import FADE_PIXELS, Window
+from rtreg.resample.spectrum import Complexes, Spectrum
+from rtreg.resample.team import Team
+
+_BATCH_PIXELS = 80_000  # transformed at once, to stay near the cache
+_MOST_DOUBT = np.radians(1)
+# The window is laid at poses that are so many pixels and radians apart, and a few are remembered.
+_WINDOW_STEPS, _REMEMBERED = (0.5, 0.5, np.radians(1)), 4
+
+
+class _Reference(NamedTuple):
+    """What the reference shows of the part of the head that is in view at some pose."""
+
+    window: Volume
+    """For a volume at that pose."""
+    rings: Complexes
+    disc: Complexes
+
+
+class Dart:
+    """The start only tells where the weights and the edges of the view lie on the head."""
+
+    def __init__(self, patches: Patches, weights: Volume | None, team: Team) -> None:
+        self._reference, self._team = patches.reference, team
+        ni, nj, nk = shape = patches.reference.shape
+        self._window = Window(shape, patches.plane, weights)
+        to_plane = patches.plane.from_voxels[:2]
+        sides_mm = np.linalg.norm(to_plane[:, :2], axis=0)
+        sizes = to_plane[:, :2], sides_mm.max(), (sides_mm * (ni, nj)).max(), self._window
+        self._rings, self._phases = Rings(*sizes), PhasePlane(*sizes)
+        self._middles = np.array([to_plane @ (ni // 2, nj // 2, k, 1) for k in range(nk)]) @ [1, 1j]
+        self._steps = np.array(_WINDOW_STEPS) * (*patches.plane.pixel_mm, 1)
+        self._far_mm, self._radius_mm = FADE_PIXELS * sides_mm.max(), sizes[2] / 4
+        self._batch = min(max(_BATCH_PIXELS // (ni * nj), 1), nk)
+        self._parts = team.parts(patches.reference.size, VOXELS_PER_THREAD)
+        self._spectra = [Spectrum((ni, nj, self._batch), planar=True) for _ in range(self._parts)]
+        self._seen: dict[tuple[float, ...], _Reference] = {}
+        self._reference_at(np.zeros(3))
+
+    def estimate(self, volume: Volume, chosen: Chosen, start: Floats) -> tuple[Floats, Flags]:
+        poses, settled = self._pass(volume, chosen, start)
+        # A jump leaves the window on another part of the head, which can cost degrees.
+        if (far := self._are_far(poses, start)).any():
+            there = poses[far][np.argsort(poses[far, 2])[far.sum() // 2]]
+            poses[far], settled[far] = self._pass(volume, chosen[far], there)
+            settled[far] &= ~self._are_far(poses[far], there)
+        return poses, settled
+
+    def _are_far(self, poses: Floats, start: Floats) -> Flags:
+        u, v, turn = (poses - start).T
+        return np.asarray(np.hypot(u, v) + self._radius_mm * np.abs(turn) > self._far_mm)
+
+    def _pass(self, volume: Volume, chosen: Chosen, start: Floats) -> tuple[Floats, Flags]:
+        poses, doubts = np.zeros((len(chosen), 3)), np.zeros(len(chosen))
+        reference = self._reference_at(start)
+
+        def work(part: int, parts: int) -> None:
+            for first in range(part * self._batch, len(chosen), parts * self._batch):
+                some, spectrum = slice(first, first + self._batch), self._spectra[part]
+                spectrum.load(self._window.apply(volume, reference.window, chosen[some]))
+                poses[some], doubts[some] = self._measure(reference, spectrum, chosen[some])
+
+        self._team.share(work, self._parts)
+        return poses, doubts < _MOST_DOUBT
+
+    def _measure(
+        self, reference: _Reference, spectrum: Spectrum, chosen: Chosen
+    ) -> tuple[Floats, Floats]:
+        turns, doubts = self._rings.turns(reference.rings[chosen], spectrum)
+        shifts = self._phases.shifts_mm(reference.disc[chosen], self._phases.read(spectrum, turns))
+        middles = self._middles[chosen]
+        shifts = middles + np.exp(1j * turns) * (shifts - middles)
+        return np.column_stack([shifts.real, shifts.imag, turns]), doubts
+
+    def _reference_at(self, pose: Floats) -> _Reference:
+        key = tuple(np.round(pose / self._steps).tolist())
+        self._seen[key] = self._seen.pop(key, None) or self._read_reference(key * self._steps)
+        if len(self._seen) > _REMEMBERED:
+            del self._seen[next(iter(self._seen))]
+        return self._seen[key]
+
+    def _read_reference(self, pose: Floats) -> _Reference:
+        ours, theirs = self._window.pair(pose)
+        spectrum, every, rings, discs = self._spectra[0], np.arange(len(self._middles)), [], []
+        for chosen in np.split(every, every[self._batch :: self._batch]):
+            spectrum.load(self._window.apply(self._reference, ours, chosen))
+            rings.append(self._rings.of_reference(spectrum, len(chosen)))
+            discs.append(self._phases.read(spectrum, np.zeros(len(chosen))))
+        return _Reference(theirs, np.concatenate(rings), np.concatenate(discs))
