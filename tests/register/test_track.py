@@ -3,6 +3,7 @@
 import json
 from functools import cache
 
+import nibabel as nib
 import numpy as np
 import pytest
 
@@ -92,6 +93,25 @@ def test_real_runs_gain_no_motion(name):
     whole = np.array([motion.matrix for motion in found.motions])[:, None]
     assert np.median(Scorer(volumes[..., 0], affine).errors_mm(found.poses, whole)[1:]) < 0.15
     assert found.run["alerts"] == []
+
+
+@needs_data
+def test_a_real_head_that_turns_in_a_failed_volume_is_followed_until_it_is_lost():
+    folder = DATA / "dicom/siemens-mosaic-axial"
+    image, stated = nib.load(folder / "expected.nii.gz"), (folder / "expected.json").read_text()
+    times_s = json.loads(stated)["SliceTiming"]
+    found = tracked(image.get_fdata(dtype=np.float32), image.affine, times_s, 3.0, rebuild=True)
+    assert found.motions[1].status == "failed"
+    order = np.argsort(times_s)
+    poses, statuses = found.poses[1, order], found.statuses[1, order]
+    assert set(statuses[:15]) == {"ok"}
+    assert set(statuses[20:]) == {"failed"}
+    # The nose swings to the right, as the slices show.
+    turns_deg = np.degrees(np.arctan2(poses[:15, 1, 0], poses[:15, 0, 0]))
+    assert np.abs(turns_deg[:6]).max() < 0.5
+    assert (np.diff(turns_deg[6:]) < 0).all()
+    assert turns_deg[-1] < -15
+    assert found.within_mm[1] > 15
 
 
 def test_a_volume_spoiled_from_within_raises_an_alert_although_its_fd_is_small():

@@ -11,6 +11,7 @@ _TOLERANCE_MM = 0.1  # what is left after a step is a small part of that step
 _MAX_ITERATIONS = 10
 _MAX_RESTARTS = 6
 _REMEMBERED = 12  # groups
+_LEAST_PLAIN = 3  # groups that match well, and so show that it is the same head
 _JUDGED_AREA = 0.3
 # A misfit is bad beyond the first number, and beyond the second times the usual one.
 _LOST, _SUSPECT = (0.25, 3.0), (0.12, 1.8)
@@ -50,7 +51,8 @@ class Follower:
         past, trusted = self._final, pose is not None
         start = pose if pose is not None else past.poses[-1] if len(past) else np.eye(4)
         course = past.then(Course.at(self._times_s + index * self._tr_s, start))
-        seen = self._template.prepared(volume)[np.concatenate(self._slices)]
+        prepared = self._template.prepared(volume)
+        seen = prepared[np.concatenate(self._slices)]
         usual = self._fit(course, seen, self._slices, trusted)
         # After a great jerk, the volume's own pose is far from some of its slices.
         for _ in range(_MAX_RESTARTS):
@@ -65,8 +67,7 @@ class Follower:
         judged = np.flatnonzero(~np.isnan(course.misfit))
         # A chance match of a few slices is no pose.
         if not trusted and 2 * course.lost.sum() >= len(judged):
-            course.lost[:] = True
-            return course
+            return self._until_lost(course.times_s, prepared)
         # Nor is a pose that is borrowed from a group that is lost.
         for n in np.flatnonzero(np.isnan(course.misfit)) if course.lost.any() else ():
             course.lost[n] = course.lost[judged[np.abs(judged - n).argmin()]]
@@ -87,6 +88,25 @@ class Follower:
         # Groups without evidence are not remembered, or they would crowd out those with some.
         if course.information[-1].any() and not self._adrift:
             self._live = course.last(_REMEMBERED)
+        return course
+
+    def _until_lost(self, times_s: Floats, prepared: Volume) -> Course:
+        """Follow a spoiled volume from the last known pose, for as long as no group is lost."""
+        past = walk = self._final
+        for n, slices in enumerate(self._slices if past.information.any() else []):
+            walk = walk.then(Course.at(times_s[n : n + 1], walk.poses[-1]))
+            self._fit(walk, prepared[slices], [slices], trusted=False)
+            if walk.lost[-1]:
+                break
+        course = Course.at(times_s, np.eye(4))
+        course.lost[:] = True
+        new = slice(len(past), None)
+        measured = np.flatnonzero(walk.measured[new])
+        plain = walk.misfit[new][measured] <= _limit(_SUSPECT, self._usual_misfit)
+        if plain.sum() >= _LEAST_PLAIN:
+            count = measured[-1] + 1
+            course.poses[:count] = walk.poses[new][:count]
+            course.misfit[:count], course.lost[:count] = walk.misfit[new][:count], False
         return course
 
     def _keep(self, course: Course) -> None:
