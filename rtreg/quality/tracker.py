@@ -23,6 +23,7 @@ from rtreg.resample.resampler import Resampler
 from rtreg.resample.team import Team
 
 if TYPE_CHECKING:
+    from rtreg.register.kspace.estimator import KSpace
     from rtreg.register.planar.volume import Planar
 
 _UNSTEADY = "the signal has not reached its steady state"
@@ -50,7 +51,7 @@ class Tracker:
         self.weights = None if weights is None else _checked_weights(weights)
         self._team = Team(settings.threads)
         self._slot = self.new_slot(self._team)
-        self._estimator: Robust | Classic | Planar | None = None
+        self._estimator: Robust | Classic | KSpace | Planar | None = None
         self._poses = PoseLog(grid.shape[2]) if settings.planar else None
         self._rejected: dict[int, str] = {}
         self._plane = Plane(grid, grid.centre)
@@ -212,6 +213,10 @@ class Tracker:
             self._plane, self._still = planar.plane, planar.still()
         elif self._settings.method == "classic":
             self._estimator = Classic(*given, self._tuning)
+        elif self._settings.method == "kspace":
+            from rtreg.register.kspace.estimator import KSpace
+
+            self._estimator = KSpace(*given)
         else:
             self._estimator = Robust(*given)
         self.reference = slot.magnitude
