@@ -2,14 +2,27 @@
 
 from functools import cached_property
 
-from rtreg.geometry.grid import Floats, Volume
+import numpy as np
+
+from rtreg.geometry.grid import Floats, Grid, Volume
 from rtreg.register.fit import Fit
 from rtreg.register.kspace.leap import Leap
 from rtreg.register.kspace.shell import Shell
 from rtreg.register.recovering import Recovering
+from rtreg.resample.team import Team
+
+_CEILING = 2.0  # times the head's 99th percentile
 
 
 class KSpace(Recovering[Shell]):
+    def __init__(
+        self, reference: Volume, grid: Grid, centre: Floats, weights: Volume | None, team: Team
+    ) -> None:
+        super().__init__(_capped(reference), grid, centre, weights, team)
+
+    def fit(self, volume: Volume, start: Floats) -> Fit:
+        return super().fit(_capped(volume), start)
+
     @cached_property
     def _leap(self) -> Leap:
         return Leap(self._reference, self._grid, self._team)
@@ -22,3 +35,15 @@ class KSpace(Recovering[Shell]):
 
     def _find(self, volume: Volume, last: Floats) -> Floats:
         return self._leap.find(volume, last)
+
+
+def _capped(volume: Volume) -> Volume:
+    """One very bright voxel fills all of k-space. If it stayed put, so would the head seem to."""
+    sample = np.abs(volume[::2, ::2, ::2])
+    head = sample[sample > sample.mean()]
+    if not head.size:
+        return volume
+    ceiling = _CEILING * float(np.percentile(head, 99))
+    if max(volume.max(), -volume.min()) <= ceiling:
+        return volume
+    return np.asfortranarray(volume.clip(-ceiling, ceiling))
