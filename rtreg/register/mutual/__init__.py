@@ -1,0 +1,1 @@
+"""Registration of two images of unlike contrast, by normalised mutual information."""

@@ -1,0 +1,98 @@
+"""Finds the pose of one image in another: from many starts when coarse, and from one when fine."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from rtreg.geometry.affine import joined
+from rtreg.geometry.grid import Floats
+from rtreg.geometry.rigid import invert
+from rtreg.register.mutual.level import Level, Pose, Scaled
+from rtreg.register.mutual.match import LEAST_MATCH, match
+from rtreg.register.mutual.pyramid import SIX_WAYS, Pyramid
+
+_LEAST_OVERLAP = 0.25
+_MOST_STRETCH = 1.25
+
+
+@dataclass(frozen=True, eq=False)
+class Link:
+    matrix: Floats
+    """H: takes a point of the head in the fixed image to where it is in the moving one."""
+    information: float
+    match: float
+    doubt: str | None
+    """Why the fit is not credible, if it is not."""
+
+
+def coregister(moving: Pyramid, fixed: Pyramid, scaled: bool = False) -> Link:
+    """With `scaled`, the moving image may also stretch along each of its voxel axes."""
+    # The points lie in the smaller view, which the other image can fill.
+    forward = fixed.view_mm.prod() < moving.view_mm.prod()
+    first, second = (fixed, moving) if forward else (moving, fixed)
+    search = _Search(first, second, ("second" if forward else "first") if scaled else None)
+    link = search.best_from(_likely_starts(first, second), kept=2)
+    if link.doubt:
+        wider = search.best_from(_other_starts(first, second), kept=8)
+        link = wider if not wider.doubt or wider.match > link.match else link
+    return link if forward else Link(invert(link.matrix), link.information, link.match, link.doubt)
+
+
+class _Search:
+    def __init__(self, first: Pyramid, second: Pyramid, scaled: Scaled) -> None:
+        self._first, self._second, self._scaled = first, second, scaled
+        # Detail that only one image holds is noise to the fit.
+        finest_mm = 0.6 * max(first.grid.voxel_mm.min(), second.grid.voxel_mm.min())
+        self._coarse = Level(first, second, max(first.radius_mm / 8, finest_mm), 1500, 1)
+        self._middle = Level(first, second, max(first.radius_mm / 16, finest_mm), 8000, 2)
+        self._fine = Level(first, second, finest_mm, 60_000, 4)
+
+    def best_from(self, starts: Iterable[Floats], kept: int) -> Link:
+        """From the first image to the second."""
+        rough = self._distinct([self._coarse.climbed(start, 0.05) for start in starts])[:kept]
+        pose = self._distinct([self._middle.climbed(each.matrix, 0.02) for each in rough])[0]
+        if self._scaled:
+            pose = self._middle.climbed(pose.matrix, 0.01, self._scaled)
+        pose = self._fine.climbed(pose.matrix, 0.003, self._scaled)
+        found = match(self._first, self._second, self._fine, pose)
+        return Link(pose.matrix, pose.information, found, _doubt(pose, found))
+
+    def _distinct(self, poses: list[Pose]) -> list[Pose]:
+        """The best first, and one for each summit."""
+        radius_mm, kept = self._first.radius_mm, list[Pose]()
+        probes = np.c_[self._first.centre + radius_mm * SIX_WAYS, np.ones(6)].T
+        for pose in sorted(poses, key=lambda each: -each.merit):
+            apart = (np.abs((pose.matrix - each.matrix) @ probes).max() for each in kept)
+            if min(apart, default=np.inf) > radius_mm / 12:
+                kept.append(pose)
+        return kept
+
+
+def _likely_starts(first: Pyramid, second: Pyramid) -> list[Floats]:
+    """The headers are about right, or the objects are; and a head mostly nods."""
+    nods = Rotation.from_rotvec([[0, 0, 0], [25, 0, 0], [-25, 0, 0]], degrees=True).as_matrix()
+    shifts = np.zeros(3), second.centre - first.centre
+    return [joined(turn, shift, first.centre) for turn in nods for shift in shifts]
+
+
+def _other_starts(first: Pyramid, second: Pyramid) -> list[Floats]:
+    """For a header with its axes mixed up, a large turn, or a view of one end of the object."""
+    between, step = second.centre - first.centre, second.radius_mm / 2 * SIX_WAYS
+    tilts = Rotation.from_rotvec([(0, 0, 0), *(40 * SIX_WAYS)], degrees=True).as_matrix()
+    quarters = Rotation.create_group("O").as_matrix()
+    shifts = [between, *(between + step)]
+    starts = [joined(turn, shift, first.centre) for turn in (*tilts, *quarters) for shift in shifts]
+    return starts + [joined(turn, (0, 0, 0), first.centre) for turn in tilts]
+
+
+def _doubt(pose: Pose, found: float) -> str | None:
+    stretches = np.linalg.svd(pose.matrix[:3, :3], compute_uv=False)
+    if pose.overlap < _LEAST_OVERLAP:
+        return f"at the best pose, the images share only {pose.overlap:.0%} of the smaller view"
+    if found < LEAST_MATCH:
+        return f"at the best pose, the images match by {found:.2f}, and {LEAST_MATCH} is needed"
+    if (stretch := max(stretches[0], 1 / stretches[2])) > _MOST_STRETCH:
+        return f"the best fit changes a size by a factor of {stretch:.2f}"
+    return None

@@ -1,0 +1,62 @@
+"""A second image of a head, with another contrast and a known pose. SciPy does the moving."""
+
+from functools import cache
+
+import numpy as np
+from scipy import ndimage
+
+from rtreg.formats.images import read_image
+from rtreg.geometry.grid import Grid
+from tests.data import DATA, errors_mm
+from tests.heads import pose
+
+# By T1 brightness, as a share of the brightest tissue's: air, fluid, grey, white, fat.
+_CONTRASTS = {
+    "t2": ((0, 0.08, 0.2, 0.45, 0.7, 1), (0, 0.05, 1, 0.65, 0.4, 0.15)),
+    "inverted": ((0, 1), (1, 0)),
+}
+
+
+@cache
+def studyforrest(name):
+    return read_image(DATA / "bold" / "studyforrest" / f"{name}.nii.gz")
+
+
+def grid_about(centre, shape, voxel_mm, turn_deg=(0, 0, 0)):
+    affine = pose(*centre, *turn_deg) @ np.diag([*voxel_mm, 1.0])
+    affine[:3, 3] -= affine[:3, :3] @ (np.array(shape) - 1) / 2
+    return Grid(shape, affine)
+
+
+def altered(image, matrix, onto, contrast="t2", noise=0.03, seed=0, order=1):
+    """What was at p is at matrix·p. It gains thick voxels, an uneven gain and Rician noise."""
+    pixels, grid = image
+    top = np.percentile(pixels[::3, ::3, ::3], 99)
+    mapped = np.interp(pixels / top, *_CONTRASTS[contrast]).astype(np.float32)
+    to_source = grid.inverse @ np.linalg.inv(matrix) @ onto.affine
+    widths = np.linalg.norm(to_source[:3, :3], axis=1)
+    mapped = ndimage.gaussian_filter(mapped, 0.35 * np.sqrt(np.maximum(widths**2 - 1, 0)))
+    air = _CONTRASTS[contrast][1][0]
+    moved = ndimage.affine_transform(mapped, to_source, 0, onto.shape, order=order, cval=air)
+    i, j, k = np.ix_(*(np.linspace(-1, 1, n, dtype=np.float32) for n in onto.shape))
+    moved *= 1 + 0.1 * i - 0.08 * j * j + 0.1 * k
+    real, imaginary = noise * np.random.default_rng(seed).standard_normal((2, *onto.shape), "f")
+    return np.asfortranarray(1000 * np.hypot(moved + real, imaginary)).astype(np.int16), onto
+
+
+def displaced(image, matrix):
+    """The same voxels, under a header that puts the head elsewhere."""
+    return image[0], Grid(image[1].shape, matrix @ image[1].affine)
+
+
+def starts(count, centre, shift_mm=20, turn_deg=15, seed=0):
+    """Each of the six parameters lies anywhere within its bound."""
+    bounds = np.repeat([shift_mm, turn_deg], 3)
+    drawn = np.random.default_rng(seed).uniform(-bounds, bounds, (count, 6))
+    return [pose(*six, centre=centre) for six in drawn]
+
+
+def apart_mm(first, second, image):
+    """The mean distance between where two matrices put the bright voxels of an image."""
+    sparse = image[1].affine @ np.diag([3, 3, 3, 1])
+    return errors_mm([first], [second], image[0][::3, ::3, ::3], sparse)[0]
