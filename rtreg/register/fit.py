@@ -8,6 +8,7 @@ from rtreg.geometry.grid import Floats
 MIN_QUALITY = 0.8
 MIN_OVERLAP = 0.4
 POORER = 0.95  # of the last good quality: below it, a search may find something better
+NOT_CONVERGED = "the fit did not converge"
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +22,7 @@ class Fit:
     """The share of the reference's head that the volume covers."""
     slices: Floats | None = None
     """From a 2D method: the pose and status of each slice, as a `PoseLog` holds them."""
+    if_unsettled: str = NOT_CONVERGED
 
     @property
     def doubt(self) -> str | None:
@@ -30,7 +32,7 @@ class Fit:
         if not self.quality >= MIN_QUALITY:
             return f"the volume does not match the reference (quality {self.quality:.2f})"
         if not self.settled:
-            return "the fit did not converge"
+            return self.if_unsettled
         return None
 
 

@@ -15,6 +15,12 @@ from rtreg.resample.team import Team
 
 _BATCH_PIXELS = 80_000  # transformed at once, to stay near the cache
 _MOST_DOUBT = np.radians(1)
+_MOST_DRAG = 0.15
+_IN_DOUBT = "the spectra leave the pose in doubt"
+_TOO_SMOOTH = (
+    "the reference has too little detail for dart, within the view and the weights; "
+    "use --method slicewise"
+)
 # The window is laid at poses that are so many pixels and radians apart, and a few are remembered.
 _WINDOW_STEPS, _REMEMBERED = (0.5, 0.5, np.radians(1)), 4
 
@@ -37,7 +43,8 @@ class Dart:
         self._window = Window(shape, patches.plane, weights)
         to_plane = patches.plane.from_voxels[:2]
         sides_mm = np.linalg.norm(to_plane[:, :2], axis=0)
-        sizes = to_plane[:, :2], sides_mm.max(), (sides_mm * (ni, nj)).max(), self._window
+        grain_mm = (sides_mm * self._window.grain(patches.reference)).max()
+        sizes = to_plane[:, :2], grain_mm, (sides_mm * (ni, nj)).max(), self._window
         self._rings, self._phases = Rings(*sizes), PhasePlane(*sizes)
         self._middles = np.array([to_plane @ (ni // 2, nj // 2, k, 1) for k in range(nk)]) @ [1, 1j]
         self._steps = np.array(_WINDOW_STEPS) * (*patches.plane.pixel_mm, 1)
@@ -46,20 +53,35 @@ class Dart:
         self._parts = team.parts(patches.reference.size, VOXELS_PER_THREAD)
         self._spectra = [Spectrum((ni, nj, self._batch), planar=True) for _ in range(self._parts)]
         self._seen: dict[tuple[float, ...], _Reference] = {}
+        self._free = self._drags() < _MOST_DRAG
+        enough = patches.mass @ self._free >= patches.mass.sum() / 2
+        self.if_unsettled = _IN_DOUBT if enough else _TOO_SMOOTH
         self._reference_at(np.zeros(3))
 
     def estimate(self, volume: Volume, chosen: Chosen, start: Floats) -> tuple[Floats, Flags]:
         poses, settled = self._pass(volume, chosen, start)
         # A jump leaves the window on another part of the head, which can cost degrees.
-        if (far := self._are_far(poses, start)).any():
+        if (far := self._apart_mm(poses, start) > self._far_mm).any():
             there = poses[far][np.argsort(poses[far, 2])[far.sum() // 2]]
             poses[far], settled[far] = self._pass(volume, chosen[far], there)
-            settled[far] &= ~self._are_far(poses[far], there)
-        return poses, settled
+            settled[far] &= self._apart_mm(poses[far], there) <= self._far_mm
+        return poses, settled & self._free[chosen]
 
-    def _are_far(self, poses: Floats, start: Floats) -> Flags:
-        u, v, turn = (poses - start).T
-        return np.asarray(np.hypot(u, v) + self._radius_mm * np.abs(turn) > self._far_mm)
+    def _drags(self) -> Floats:
+        """For each slice, the share of a move that is missed because the window stays behind.
+
+        It is found by moving the window over the reference. With little detail it nears 1, and
+        a moving head would look still.
+        """
+        every, drags = np.arange(len(self._middles)), []
+        for start in self._steps * [[2, 2, 0], [0, 0, 2]]:
+            found = self._pass(self._reference, every, start)[0]
+            drags.append(self._apart_mm(found, np.zeros(3)) / self._apart_mm(start, np.zeros(3)))
+        return np.asarray(np.max(drags, axis=0))
+
+    def _apart_mm(self, poses: Floats, other: Floats) -> Floats:
+        u, v, turn = (poses - other).T
+        return np.asarray(np.hypot(u, v) + self._radius_mm * np.abs(turn))
 
     def _pass(self, volume: Volume, chosen: Chosen, start: Floats) -> tuple[Floats, Flags]:
         poses, doubts = np.zeros((len(chosen), 3)), np.zeros(len(chosen))

@@ -16,5 +16,8 @@ VOXELS_PER_THREAD = 100_000
 
 
 class Estimator(Protocol):
+    if_unsettled: str
+    """The reason that is given for a volume whose slices match, but did not settle."""
+
     def estimate(self, volume: Volume, chosen: Chosen, start: Floats) -> tuple[Floats, Flags]:
         """For each chosen slice: its pose in the `Plane`, from `start`, and whether it settled."""

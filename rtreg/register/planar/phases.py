@@ -9,15 +9,15 @@ from rtreg.register.planar.window import Window
 from rtreg.resample.jit import VOID, array, helper, kernel
 from rtreg.resample.spectrum import Complexes, Spectrum
 
-_BAND = 0.03, 0.4  # cycles in the longer side of a pixel
+_BAND = 0.03, 0.4  # cycles in the image's grain, which is usually the longer side of a pixel
 _BELT = 2  # samples across each of the belts in which the mismatch is measured
 
 
 class PhasePlane:
     """Half a disc of frequencies, on the grid of an image that is `width_mm` each way."""
 
-    def __init__(self, to_mm: Floats, pixel_mm: float, width_mm: float, window: Window) -> None:
-        low, high = np.array(_BAND) * width_mm / pixel_mm
+    def __init__(self, to_mm: Floats, grain_mm: float, width_mm: float, window: Window) -> None:
+        low, high = np.array(_BAND) * width_mm / grain_mm
         self._size = fft.next_fast_len(2 * int(high) + 2, real=True)
         u, v = np.meshgrid(np.arange(int(high) + 1), np.arange(-int(high), int(high) + 1))
         radii = np.hypot(u, v)

@@ -13,7 +13,7 @@ from rtreg.register.planar.window import Window
 from rtreg.resample.jit import VOID, array, kernel
 from rtreg.resample.spectrum import Complexes, Spectrum
 
-_BAND = 0.05, 0.45  # cycles in the longer side of a pixel
+_BAND = 0.05, 0.45  # cycles in the image's grain, which is usually the longer side of a pixel
 _PRE_TURN = np.pi / 4  # the reference is read turned by this much, which is then taken off
 _FINER = 2  # the first estimate has so many steps between two samples of a ring
 _NEAR = 10  # harmonics on each side, over which the mismatch is averaged
@@ -23,16 +23,16 @@ _FLOOR = 0.3  # of a ring's mean mismatch, is added all along it
 class Rings:
     """Half rings, since the other half of a real image's spectrum has the same magnitudes."""
 
-    def __init__(self, to_mm: Floats, pixel_mm: float, width_mm: float, window: Window) -> None:
-        radii = np.arange(*_BAND, pixel_mm / width_mm)[:, None]
-        self._angles = 4 * fft.next_fast_len(int(np.pi / 2 * _BAND[1] * width_mm / pixel_mm), True)
+    def __init__(self, to_mm: Floats, grain_mm: float, width_mm: float, window: Window) -> None:
+        radii = np.arange(*_BAND, grain_mm / width_mm)[:, None]
+        self._angles = 4 * fft.next_fast_len(int(np.pi / 2 * _BAND[1] * width_mm / grain_mm), True)
         self._harmonics = np.arange(self._angles // 2)
         # Magnitudes have cusps, which alias into the highest harmonics.
         self._taper = np.cos(np.pi * self._harmonics / self._angles) ** 2 * (self._harmonics > 0)
         angles = np.pi * np.arange(self._angles) / self._angles
         self._readings = []
         for around in (angles - _PRE_TURN, angles):
-            points = radii[..., None] * np.c_[np.cos(around), np.sin(around)] @ to_mm / pixel_mm
+            points = radii[..., None] * np.c_[np.cos(around), np.sin(around)] @ to_mm / grain_mm
             gains = (radii / window.response(points)).astype(np.float32)
             self._readings.append((points.reshape(-1, 2), gains))
 

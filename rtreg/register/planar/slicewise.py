@@ -8,6 +8,7 @@ import numpy as np
 
 from rtreg.geometry.grid import Floats, Volume
 from rtreg.register import table
+from rtreg.register.fit import NOT_CONVERGED
 from rtreg.register.planar.estimator import MAX_TURN, VOXELS_PER_THREAD, Chosen, Flags
 from rtreg.register.planar.patches import LAYOUT, Layout, Patches, sample
 from rtreg.register.reweighted import improve
@@ -25,6 +26,8 @@ _ITERATIONS = 12
 
 
 class Slicewise:
+    if_unsettled = NOT_CONVERGED
+
     def __init__(self, coarse: Patches, weights: Volume | None, team: Team) -> None:
         fine = Patches(coarse.reference, coarse.plane, weights, coarse=False)
         pixel_mm = float(coarse.plane.pixel_mm.min())

@@ -148,6 +148,7 @@ class _Slices:
             quality=float(found[middle, _QUALITY]),
             overlap=float(self._shares @ found[:, _OVERLAP]),
             slices=self.rows(pose, self.measurable[good], found[good, :3]),
+            if_unsettled=self._estimator.if_unsettled,
         )
 
     def rows(self, pose: Floats, fitted: Chosen, poses: Floats) -> Floats:

@@ -6,7 +6,7 @@ images are faded where either of them ends.
 """
 
 import numpy as np
-from scipy import ndimage
+from scipy import fft, ndimage
 
 from rtreg.geometry.grid import Floats, Shape, Volume
 from rtreg.geometry.plane import Plane
@@ -16,6 +16,8 @@ from rtreg.resample.slicewise import SliceResampler
 
 FADE_PIXELS = 3.0
 _WEIGHTS_BLUR = 1.5  # σ in pixels
+_FAINT = 1e-3  # of the most power that the Laplacian has at any frequency
+_LEAST_ACROSS = 12  # grains
 
 
 class Window:
@@ -47,6 +49,21 @@ class Window:
     def response(self, frequencies: Floats) -> Floats:
         """The Laplacian's gain, at [..., 2] in cycles a pixel."""
         return np.asarray(4 * np.sin(np.pi * frequencies) ** 2 @ self._by_axis)
+
+    def grain(self, reference: Volume) -> Floats:
+        """Along i and j: the size of the image's finest detail, in pixels.
+
+        A smoothed or zero-filled image ends early in k-space, and what lies beyond never moves.
+        """
+        sizes, grain = reference.shape[:2], np.ones(2)
+        hann = np.outer(*map(np.hanning, sizes)).astype(np.float32)[..., None]
+        every = np.arange(reference.shape[2])
+        edges = self.apply(reference, np.broadcast_to(hann, reference.shape), every)
+        for axis, size in enumerate(sizes):
+            power = (np.abs(fft.rfft(edges, axis=axis)) ** 2).sum(axis=(1 - axis, 2))
+            last = np.flatnonzero(power >= _FAINT * power.max())[-1]
+            grain[axis] = max(size // 2 / max(last, _LEAST_ACROSS / 2), 1)
+        return grain
 
 
 def _faded(size: int) -> Floats:
