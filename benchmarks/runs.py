@@ -28,6 +28,13 @@ def jerky_motion(count, seed):
     return 2 * path / np.abs(path).max(axis=0)
 
 
+def random_jumps(count, mm, deg, seed):
+    """Poses with a shift and angles of these lengths, in any direction."""
+    directions = np.random.default_rng(seed).normal(size=(count, 2, 3))
+    directions /= np.linalg.norm(directions, axis=2, keepdims=True)
+    return (directions * [[mm], [deg]]).reshape(count, 6)
+
+
 def acquire(**settings):
     run = simulate(Scan(**settings))
     volumes = np.empty((*run.shape, len(run)), np.int16, order="F")

@@ -54,6 +54,11 @@ def known_motion_error_mm(case, method):
     return run_error_mm(*load_run(f"known-motion/{case}"), truth, method=method)
 
 
+def dvars(aligned, reference):
+    changes = np.diff(aligned[reference > reference.mean()].astype(float))
+    return np.sqrt((changes**2).mean(axis=0)).mean()
+
+
 @cache
 def beside_3dvolreg(name):
     """How both estimators compare with 3dvolreg on a real run. Every fit must be ok."""
@@ -61,20 +66,19 @@ def beside_3dvolreg(name):
     reference = volumes[..., 0]
     theirs = load_matrices(DATA / "bold" / name / "3dvolreg.world.txt")
     centre = Grid.checked(reference.shape, affine).centre_of_mass(reference)
-    matrices, dvars, qualities = {}, {}, []
+    matrices, changes, qualities = {}, {}, []
     for method in ("classic", "robust"):
         aligned, motions = rtreg.align(volumes, affine, method=method)
         assert {motion.status for motion in motions} == {"ok"}
         matrices[method] = [motion.matrix for motion in motions]
         qualities += [motion.quality for motion in motions]
-        changes = np.diff(aligned[reference > reference.mean()].astype(float))
-        dvars[method] = np.sqrt((changes**2).mean(axis=0)).mean()
+        changes[method] = dvars(aligned, reference)
     pairs = zip(matrices["classic"], theirs, strict=True)
     apart = np.abs([to_parameters(a, centre) - to_parameters(b, centre) for a, b in pairs])
     return {
         "classic_mm": apart[:, :3].max(),
         "classic_deg": apart[:, 3:].max(),
         "robust_mm": errors_mm(matrices["robust"], theirs, reference, affine)[1:].mean(),
-        "dvars_ratio": dvars["robust"] / dvars["classic"],
+        "dvars_ratio": changes["robust"] / changes["classic"],
         "least_quality": min(qualities),
     }

@@ -13,6 +13,11 @@ from tests import analytic
 SHAPE = (64, 64, 32)
 GRID = Grid.checked(SHAPE, analytic.affine(SHAPE))
 STEPS = np.array([0, 0.3, 0.6, 0.9])
+# One after another, so that the head also jumps by twice as much. Section 6.5.2 met the last.
+LARGE_MOVES = [
+    analytic.pose((1.98, 0.136, -0.78), turn)
+    for turn in [(15, 0, 0), (0, -17.5, 0), (0, 0, 20), (0, 0, -20), (-14.6, 3.25, -19.1)]
+]
 # The mean and standard deviation of the error of turns in degrees, then of shifts in voxels.
 THESIS_MOVED = -0.026, 0.019, 0.001, 0.043
 THESIS_NOISY = {
@@ -67,3 +72,8 @@ def noisy(snr, seed):
     for _ in range(16):
         real, imaginary = random.standard_normal((2, *SHAPE), np.float32) / snr
         yield np.abs(prism().astype(np.complex64) + real + 1j * imaginary)
+
+
+def noisy_group(snr, seed):
+    """A column of table 6.4.2."""
+    return pooled(errors(noisy(snr, seed), [np.eye(4)] * 15))
