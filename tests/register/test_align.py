@@ -13,14 +13,14 @@ from rtreg.quality.tracker import Tracker
 from rtreg.register.settings import Settings
 from tests.heads import AFFINE, POSES, SHAPE, head, pose, series, six
 
-both = pytest.mark.parametrize("method", ["robust", "classic"])
+methods = pytest.mark.parametrize("method", ["robust", "classic", "kspace"])
 
 
 def parameters(volumes, affine=AFFINE, **options):
     return np.array([six(motion) for motion in align(volumes, affine, **options)[1]])
 
 
-@both
+@methods
 def test_recovers_known_poses(method):
     aligned, motions = align(series(), AFFINE, method=method, clip=False)
     assert [motion.status for motion in motions] == ["ok"] * 5
@@ -31,7 +31,7 @@ def test_recovers_known_poses(method):
     assert motions[1].fd_mm == pytest.approx(1.5, abs=0.005)
 
 
-@both
+@methods
 @pytest.mark.parametrize("which", range(6))
 def test_each_parameter_has_its_sign_and_centre(method, which):
     reference = head()
@@ -41,7 +41,7 @@ def test_each_parameter_has_its_sign_and_centre(method, which):
     assert_allclose(parameters(volumes, method=method)[1], truth, atol=0.005)
 
 
-@both
+@methods
 def test_storage_does_not_change_the_parameters(method):
     noisy = series() + np.random.default_rng(0).normal(0, 5, series().shape)
     expected = parameters(noisy, method=method)
@@ -61,7 +61,7 @@ def test_storage_does_not_change_the_parameters(method):
     assert_allclose(found, parameters(series(), method=method), atol=0.01)
 
 
-@both
+@methods
 @pytest.mark.parametrize(
     ("value", "reason"), [(0, "all zero"), (7, "constant"), (np.nan, "NaN"), (np.inf, "infinite")]
 )
@@ -78,7 +78,7 @@ def test_an_empty_volume_fails_and_the_run_goes_on(method, value, reason):
     assert motions[3].fd_mm == pytest.approx(change[:3].sum() + 50 * np.radians(change[3:].sum()))
 
 
-@both
+@methods
 def test_a_few_nan_voxels_are_tolerated(method):
     volumes = series()
     volumes[np.random.default_rng(0).random(volumes.shape) < 0.002] = np.nan
@@ -86,7 +86,7 @@ def test_a_few_nan_voxels_are_tolerated(method):
     assert_allclose(parameters(volumes, method=method), expected, atol=0.02)
 
 
-@both
+@methods
 @pytest.mark.parametrize("first", [0, np.random.default_rng(0).rayleigh(20, SHAPE)])
 def test_a_useless_first_volume_is_not_the_reference(method, first):
     volumes = series()
@@ -96,7 +96,7 @@ def test_a_useless_first_volume_is_not_the_reference(method, first):
     assert_array_equal(motions[1].matrix, np.eye(4))
 
 
-@both
+@methods
 def test_the_reference_is_a_number_or_an_image(method):
     truth = [pose(*each) @ np.linalg.inv(pose(*POSES[3])) for each in POSES]
     for reference in (3, 2 * series()[..., 3]):
@@ -104,14 +104,14 @@ def test_the_reference_is_a_number_or_an_image(method):
         assert_allclose([motion.matrix for motion in motions], truth, atol=0.004)
 
 
-@both
+@methods
 @pytest.mark.parametrize("scale", [1e-12, 1e12, np.exp(1j), np.array([1, 3, 0.4, 1, 1.2])])
 def test_brightness_and_phase_do_not_matter(method, scale):
     found = parameters(series() * scale, method=method)
     assert_allclose(found, parameters(series(), method=method), atol=0.002)
 
 
-@both
+@methods
 def test_threads_change_nothing(method, monkeypatch):
     monkeypatch.setattr("rtreg.resample.resampler.VOXELS_PER_THREAD", 1000)
     volumes = np.tile(series(), 3)
@@ -128,7 +128,7 @@ def test_int16_is_converted_like_any_other_type(width):
     assert_array_equal(quick, move(pixels.astype(float), np.eye(4), pose(0.5, 0.5, 0, 0, 0, 0)))
 
 
-@both
+@pytest.mark.parametrize("method", ["robust", "classic"])
 def test_no_volume_is_allocated_once_it_is_warm(method):
     volumes = np.asfortranarray(series("int16").repeat(2, axis=0).repeat(2, axis=1))
     grid = Grid.checked(volumes.shape[:3], AFFINE @ np.diag([0.5, 0.5, 1, 1]))
@@ -166,7 +166,7 @@ def test_bad_arguments_are_named(volumes, options, cause):
         align(series() if volumes is None else volumes, AFFINE, **options)
 
 
-@both
+@methods
 def test_a_shift_of_one_smooth_blob_is_not_taken_for_a_change_of_gain(method):
     i, j, k = np.indices((32, 32, 20))
     across = (j - 16) ** 2 / 40 + (k - 10) ** 2 / 9

@@ -1,4 +1,4 @@
-"""What the default estimator copes with, and what it admits that it cannot, on simulated scans."""
+"""What the 3D estimators cope with, and what they admit that they cannot, on simulated scans."""
 
 from functools import cache
 
@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import ndimage
 
-from benchmarks.runs import jerky_motion
+from benchmarks.runs import jerky_motion, random_jumps
 from rtreg import align
 from tests.data import errors_mm
 from tests.heads import six
@@ -40,13 +40,14 @@ def errors(volumes, affine, truth, **options):
 
 @pytest.mark.parametrize("grid", [{}, SLAB], ids=["whole head", "slab"])
 def test_recovers_from_20_mm_and_20_degrees_within_the_volume(grid):
-    directions = np.random.default_rng(7).normal(size=(4, 2, 3))
     motion = np.zeros((8, 6))
-    motion[1::2] = 20 * (directions / np.linalg.norm(directions, axis=2)[..., None]).reshape(4, 6)
-    assert errors(*acquire(motion=motion, **grid)).max() < 0.1
+    motion[1::2] = random_jumps(4, 20, 20, seed=7)
+    run = acquire(motion=motion, **grid)
+    assert errors(*run).max() < 0.1
+    assert errors(*run, method="kspace").max() < 0.1
 
 
-@pytest.mark.parametrize("method", ["robust", "classic"])
+@pytest.mark.parametrize("method", ["robust", "classic", "kspace"])
 def test_what_cannot_be_trusted_is_marked_and_does_not_spoil_the_next(method):
     volumes, affine, _ = plain()
     random, shape = np.random.default_rng(0), volumes.shape[:3]
@@ -91,7 +92,7 @@ def test_a_noisy_run_is_not_marked_as_failed():
     assert errors(*acquire(motion=jerky_motion(5, seed=2), noise_percent=12)).max() < 0.15
 
 
-@pytest.mark.parametrize("method", ["robust", "classic"])
+@pytest.mark.parametrize("method", ["robust", "classic", "kspace"])
 def test_a_mask_chooses_what_is_followed(method):
     volumes, affine, truth = plain()
     front = np.indices(volumes.shape[:3])[1] >= 32
@@ -121,5 +122,13 @@ def test_a_mask_that_stays_put_does_not_hide_the_motion(erosions):
     volumes, affine = scanned(motion=motion, shape=(64, 64, 36), voxel_mm=(3.4, 3.4, 3.8))
     mask = ndimage.binary_fill_holes(volumes[..., 0] > 500)
     masked = volumes * ndimage.binary_erosion(mask, iterations=erosions)[..., None]
-    found = [six(each) for each in align(masked, affine)[1]]
-    assert_allclose(found, motion, atol=0.2)
+    for method in ("robust", "kspace"):
+        found = [six(each) for each in align(masked, affine, method=method)[1]]
+        assert_allclose(found, motion, atol=0.2)
+
+
+@pytest.mark.parametrize("method", ["robust", "kspace"])
+def test_a_hot_voxel_that_stays_put_does_not_hide_the_motion(method):
+    volumes, affine, truth = plain()
+    volumes[30, 30, 18] = 100 * np.percentile(volumes, 90)
+    assert errors(volumes, affine, truth, method=method).max() < 0.03
