@@ -22,9 +22,9 @@ PAUSE_S = 0.04  # between volumes, as a scanner leaves; caches go cold meanwhile
 CONSOLE_VOLUMES, CONSOLE_PAUSE_S = 200, 0.2
 
 
-def connect(server, volumes, affine, **options):
+def connect(server, volumes, affine, tr_s=1, **options):
     options |= {"shape": volumes.shape[:3], "dtype": volumes.dtype, "affine": affine}
-    return rtreg.Client(server.endpoint, tr_s=1, **options)
+    return rtreg.Client(server.endpoint, tr_s=tr_s, **options)
 
 
 def latencies_ms(server, client, volumes, affine, pause_s=PAUSE_S, count=LATENCY_VOLUMES):

@@ -5,7 +5,7 @@ import time
 import numpy as np
 
 from benchmarks.runs import SIZES, acquire
-from rtreg.register.settings import is_thin
+from rtreg.register.settings import AUTO, is_thin
 from tests.in_plane import errors, in_plane_motion, tracked
 
 VOLUMES, ROUNDS = 13, 5
@@ -29,7 +29,7 @@ CASES = {
 
 def per_volume_ms(volumes, affine, method):
     """To fit and resample, in the best round."""
-    tracker, rounds = tracked(volumes, affine, method=method)[0], []
+    tracker, rounds = tracked(volumes, affine, method=method, interp=AUTO)[0], []
     for _ in range(ROUNDS):
         began = time.process_time()
         for index in range(1, volumes.shape[3]):
