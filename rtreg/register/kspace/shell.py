@@ -67,7 +67,7 @@ class Shell:
         faint, noise = HEAD_THRESHOLD * bright, noise_level(reference)
         if 3 * noise < faint:
             # Ghosts and ringing lie where the image is dark, and do not move as the head does.
-            prior = np.clip((smooth - faint / 2) / np.float32(0.8 * bright), 0, 1)
+            prior: Volume = np.clip((smooth - faint / 2) / np.float32(0.8 * bright), 0, 1)
             prior *= 1 if weights is None else weights
         else:
             # All of an edge is needed here. The judge must not take the noise around it for head.
@@ -80,7 +80,7 @@ class Shell:
         self._scale, self._noise = np.float32(1 / bright), noise / bright
         # From here on images are indexed [k, j, i], as they lie in memory.
         self._size = self._blur.shape[::-1]
-        voxels = np.stack(np.mgrid[box[::-1]][::-1]).reshape(3, -1).astype(np.float32)
+        voxels = np.mgrid[box[::-1]][::-1].reshape(3, -1).astype(np.float32)
         self._points = table.pack(list(voxels))
         self._prior = self._faded(table.pack([prior[box].T.ravel()]), _STILL)
         if not self._prior.any():
