@@ -3,14 +3,14 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rtreg.geometry.grid import Grid, Pixels, as_pixels
-from rtreg.geometry.rigid import as_rigid, invert
+from rtreg.geometry.grid import Floats, Grid, Pixels, as_matrix, as_pixels
+from rtreg.geometry.rigid import as_rigid, invert, is_rotation
 from rtreg.quality.motion import Motion
 from rtreg.quality.plan import Plan
 from rtreg.quality.recorded import prepare, track
 from rtreg.register.settings import Settings
-from rtreg.register.slot import Slot
-from rtreg.resample.resampler import Resampler
+from rtreg.register.slot import Slot, limits_if_ready
+from rtreg.resample.resampler import NO_LIMITS, Resampler
 from rtreg.resample.team import Team
 
 
@@ -22,7 +22,7 @@ def align(
     weights: ArrayLike | None = None,
     dummy_volumes: int | None = None,
     method: str = "robust",
-    interp: str = "heptic",
+    interp: str = "auto",
     clip: bool = True,
     threads: int = 1,
 ) -> tuple[Pixels, list[Motion]]:
@@ -35,9 +35,11 @@ def align(
             the first volume of the steady state.
         weights: A mask or weights [i, j, k]: how much each voxel of the reference counts.
         dummy_volumes: How many come before the steady state. By default they are detected.
-        method: "robust"; "classic" for the estimator of Cox and Jesmanowicz; or "slicewise", which
-            aligns each slice [:, :, k] within its plane, and is blind to motion through it.
-        interp: "heptic", "quintic", "cubic", "linear", "nearest" or "fourier".
+        method: "robust"; "classic" for the estimator of Cox and Jesmanowicz; "kspace", which fits
+            the spectra; or "slicewise" or "dart", which align each slice [:, :, k] within its
+            plane, and are blind to motion through it.
+        interp: "heptic", "quintic", "cubic", "linear", "nearest", "fourier" or "regridding".
+            "auto" is regridding for "dart" and "kspace", and otherwise heptic.
         clip: Keep each aligned real volume within the range of its input and zero.
         threads: How many cores to use. The results do not depend on it.
 
@@ -75,13 +77,14 @@ def move(
     clip: bool = True,
     threads: int = 1,
 ) -> Pixels:
-    """Move what a volume shows, on the same grid, by a rigid matrix.
+    """Move what a volume shows, on the same grid, by any affine matrix that has an inverse.
 
     Args:
         volume: Real or complex, indexed [i, j, k].
         affine: 4×4, from (i, j, k) to RAS millimetres.
-        matrix: 4×4 in RAS millimetres: what was at point p ends up at matrix·p. The inverse of
-            a `Motion.matrix` puts that volume back on its reference.
+        matrix: 4×4 in RAS millimetres: what was at point p ends up at matrix·p. It may scale,
+            skew and mirror. The inverse of a `Motion.matrix` puts that volume back on its
+            reference.
         interp, clip, threads: As for `align`.
 
     Returns:
@@ -90,8 +93,33 @@ def move(
     settings = Settings(interp=interp, clip=clip, threads=threads)
     pixels = as_pixels(volume, "the volume", 3)
     grid = Grid.checked(pixels.shape, affine)
-    back = grid.in_voxels(invert(as_rigid(matrix)))
-    slot = Slot(grid.shape, Resampler(settings.interp, Team(settings.threads)), settings.clip)
+    forward = as_matrix(matrix, "the matrix")
+    team = Team(settings.threads)
+    if is_rotation(forward):
+        back = grid.in_voxels(invert(as_rigid(forward)))
+        return _through_slot(pixels, back, Resampler(settings.interp, team), settings.clip)
+    # Imported here, so that rigid work never waits for these kernels to compile.
+    from rtreg.resample.regridder import Regridder, require_usable
+
+    require_usable(forward)
+    back = grid.in_voxels(invert(forward))
+    # These two treat all axes alike, and so can follow the order in memory.
+    turned = settings.interp in ("nearest", "linear") and pixels.flags.c_contiguous
+    if turned:
+        axes = [2, 1, 0, 3]
+        pixels, back = pixels.T, np.ascontiguousarray(back[axes][:, axes])
+        grid = Grid(pixels.shape, grid.affine[:, axes])
+    regridder = Regridder(grid, grid, settings.interp, team)
+    if limits := limits_if_ready(pixels):
+        moved: Pixels = np.empty_like(pixels)
+        regridder.resample(pixels, back, moved, limits=limits if settings.clip else NO_LIMITS)
+    else:
+        moved = _through_slot(pixels, back, regridder, settings.clip)
+    return moved.T if turned else moved
+
+
+def _through_slot(pixels: Pixels, back: Floats, resampler: Resampler, clip: bool) -> Pixels:
+    slot = Slot(pixels.shape, resampler, clip)
     slot.load(pixels)
     slot.matrix = back
     return slot.resample()

@@ -10,8 +10,9 @@ from rtreg.formats.series import Series
 from rtreg.geometry.grid import Floats, Grid, Pixels
 from rtreg.register.settings import Settings
 from rtreg.register.slot import Slot
+from rtreg.resample.factors import is_whole
 from rtreg.resample.nearest import pick
-from rtreg.resample.regridder import Regridder, is_whole, require_usable
+from rtreg.resample.regridder import Regridder, require_usable
 from rtreg.resample.team import Team
 
 log = logging.getLogger(__name__)

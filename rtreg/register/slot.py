@@ -13,6 +13,7 @@ from rtreg.resample.simd import LANES, lane, load_int16, splat, store, where
 _LARGEST = 1e30
 # Some programs write NaN all around the head, so only a volume with next to nothing else is lost.
 _MAX_HOLE_SHARE = 0.95
+_CACHED_VOXELS = 1_000_000
 _STILL = np.eye(4)
 _NEIGHBOURS = np.vstack([np.eye(3, dtype=int), -np.eye(3, dtype=int)])
 
@@ -72,12 +73,25 @@ class Slot:
         return out
 
 
+def limits_if_ready(pixels: Pixels) -> tuple[float, float] | None:
+    """The range to clip to, if the kernels can read the volume as it is and need no slot."""
+    if pixels.dtype != np.float32 or not (pixels.flags.f_contiguous and pixels.flags.aligned):
+        return None
+    low, high = float(pixels.min(initial=0)), float(pixels.max(initial=0))
+    return (low, high) if -_LARGEST < low <= high < _LARGEST else None
+
+
 def _convert(pixels: Pixels, out: Volume) -> tuple[float, float, int]:
     """Copy to float32. Returns the least and greatest value, and how many were no number."""
     if pixels.dtype == np.int16 and pixels.flags.f_contiguous and len(pixels) >= LANES:
         return *_convert_int16(pixels, out), 0
     with np.errstate(over="ignore", invalid="ignore"):
-        np.copyto(out, pixels, casting="unsafe")
+        if pixels.size > _CACHED_VOXELS and pixels.strides[0] > abs(pixels.strides[2]):
+            # Transposed a plane at a time, within the cache, C order is several times as quick.
+            for j in range(pixels.shape[1]):
+                np.copyto(out[:, j], pixels[:, j].copy(), casting="unsafe")
+        else:
+            np.copyto(out, pixels, casting="unsafe")
     low, high = float(pixels.min()), float(pixels.max())
     if -_LARGEST < low <= high < _LARGEST:
         return low, high, 0

@@ -7,6 +7,8 @@ a resize by a negative scale.
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from itertools import permutations
 from typing import NamedTuple
 
@@ -20,8 +22,10 @@ _ORDERS = list(permutations(range(3)))
 _LEVEL = (0.0, 0.0, 0.0)
 # An enlargement goes before its axis's shear, unless it would make the sheared lines very long.
 _FINEST_FIRST = 0.25
-# Samples further apart than this, in source voxels, alias enough to try a finer grid.
-_COARSE = 1.15
+# In source voxels: the most that samples may be apart, and how close a finer grid puts them.
+_COARSE, _FINE = 1.08, 0.85
+_LONG_LOSS = 0.1  # of a resize through a long filter, beside a shear's
+_ALLOWED = 1.12  # for an axis: a shear and such a resize, at a slight slant
 _TRIED = 3  # of the 36 pivots and orders of three shears
 
 
@@ -42,7 +46,8 @@ class Pass(NamedTuple):
         return self.scale % 1 == 0 and self.offset % 1 == 0 and not any(self.slopes)
 
 
-class Chain(NamedTuple):
+@dataclass(frozen=True)
+class Chain:
     passes: list[Pass]
     """In the order in which the image meets them. Every axis has at least one."""
     pivot: Axes
@@ -56,6 +61,7 @@ class Chain(NamedTuple):
             matrix[:, axis] = scale * column
         return matrix[:, [*np.argsort(self.pivot), 3]]
 
+    @cached_property
     def spacings(self) -> list[float]:
         """How far apart, in source voxels, the samples lie between which each pass reads."""
         edges, found = [[1.0, 0.0, 0.0], [0.0, 1.0, 0.0], [0.0, 0.0, 1.0]], []
@@ -69,27 +75,38 @@ class Chain(NamedTuple):
             edges[each.axis] = [each.scale * x, each.scale * y, each.scale * z]
         return found
 
-    def loss(self, order: int) -> float:
-        """The detail that is lost, where one interpolation along a source axis loses 1.
+    def orders(self, order: int) -> list[int]:
+        """Each pass's polynomial. Where an axis would lose too much, its resizes have a longer one.
 
-        A polynomial's error grows as the spacing to the power of its order plus one. For the
-        finest detail it grows no faster than a cubic's, and the passes' errors are independent.
+        Not so with linear, which promises never to overshoot.
         """
-        return math.hypot(*(spacing ** (min(order, 3) + 1) for spacing in self.spacings()))
+        lost = [0.0] * 3
+        for each, loss in zip(self.passes, self._losses(order), strict=True):
+            lost[each.axis] += loss
+        return [
+            2 * order + 5 if order > 1 and each.scale != 1 and lost[each.axis] > _ALLOWED else order
+            for each in self.passes
+        ]
+
+    def loss(self, order: int) -> float:
+        """The detail that is lost, where one interpolation along a source axis loses 1."""
+        pairs = zip(self._losses(order), self.orders(order), strict=True)
+        return sum(loss if own == order else _LONG_LOSS * loss for loss, own in pairs)
+
+    def is_faithful(self, order: int, axes: int) -> bool:
+        """Whether it loses about as little as interpolating in one step along that many axes."""
+        return max(self.spacings) <= _COARSE and self.loss(order) <= _ALLOWED * axes
+
+    def _losses(self, order: int) -> list[float]:
+        """They add, since each pass dulls the same detail."""
+        return [spacing ** (order + 1) for spacing in self.spacings]
 
 
 def candidates(matrix: Floats, centre: Floats) -> list[Chain]:
     """The few chains that are worth comparing. `centre` is the middle of the output."""
     pivots = _best_pivots(matrix[:3, :3].tolist())
     chains = [three_shears(matrix, pivot, order) for pivot, order in pivots]
-    finer = [1.0, 1.0, 1.0]
-    for each, spacing in zip(chains[0].passes, chains[0].spacings(), strict=True):
-        if spacing > _COARSE:
-            finer[each.axis] = max(finer[each.axis], spacing)
-    if max(finer) > 1:
-        rest = three_shears(np.array([*finer, 1])[:, None] * matrix, *pivots[0])
-        first = [Pass(axis, 1 / by, _LEVEL, 0.0) for axis, by in enumerate(finer) if by > 1]
-        chains.append(Chain(first + rest.passes, rest.pivot))
+    chains += _refined(matrix, chains[0], pivots[0][1])
 
     # The cheapest resize to choose is along one axis, or none at all.
     pivot = pivots[0][0]
@@ -108,7 +125,7 @@ def three_shears(matrix: Floats, pivot: Axes, order: Axes) -> Chain:
     """One shear along each axis in `order`, and the resize that this leaves.
 
     It is Gaussian elimination, whose pivots are the scales. Each axis is resized beside its own
-    shear, and shrunk only after it. No later pass reads across that axis, so none misses the detail.
+    shear, and shrunk only after it. No later pass reads across that axis, so none lacks detail.
     """
     rows = matrix[:3, [*pivot, 3]].tolist()
     for done, axis in ((2, order[2]), (1, order[1])):
@@ -153,6 +170,33 @@ def four_shears(matrix: Floats, pivot: Axes, scales: Floats, centre: Floats) -> 
     )
     chain = Chain(first + shears[: 4 if any(shears[3].slopes) else 3] + last, pivot)
     return chain if np.abs(chain.product() - matrix)[:3, :3].max() < 4 * TOLERANCE else None
+
+
+def _refined(matrix: Floats, chain: Chain, order: Axes) -> list[Chain]:
+    """Three shears of a source that is first enlarged along one axis, two, or all three.
+
+    Lines at a slant meet the source's voxels further apart than its own axes do, and would alias.
+    """
+    slants, scales = [0.0] * 3, [1.0] * 3
+    for each, spacing in zip(chain.passes, chain.spacings, strict=True):
+        slants[each.axis] = max(slants[each.axis], spacing)
+        scales[each.axis] *= abs(each.scale)
+    chains, finer = [], np.ones(4)
+    for axis in sorted(range(3), key=lambda n: -slants[n]):
+        if slants[axis]:
+            # If the axis is to be enlarged by more anyway, one resize does both.
+            merged = 1 / scales[axis] if scales[axis] > _FINEST_FIRST else 0
+            finer[axis] = max(slants[axis] / _FINE, merged)
+            first = [Pass(n, 1 / by, _LEVEL, 0.0) for n, by in enumerate(finer.tolist()) if by > 1]
+            rest = three_shears(finer[:, None] * matrix, chain.pivot, order)
+            chains.append(Chain(first + rest.passes, chain.pivot))
+    return chains
+
+
+def is_whole(matrix: Floats) -> bool:
+    """Whether a map takes voxels onto voxels, as nearly as a header's float32 can tell."""
+    error = np.abs(matrix - matrix.round())
+    return bool(error[..., :3].max() < 1e-6 and error[..., 3].max() < 1e-4)
 
 
 def _best_pivots(m: Sequence[Sequence[float]]) -> list[tuple[Axes, Axes]]:

@@ -9,67 +9,46 @@ from rtreg.geometry.grid import Floats, Pixels, Shape, Volume
 from rtreg.resample.jit import VOID, address, array, helper, kernel
 from rtreg.resample.simd import load_one, prefetch, store_one
 
-# Positions are integers with 32 bits of fraction. Cut to these, a run of voxels cannot overflow.
-_FAR, _LONGEST_STEP = 1e9, 1e6
-_RUN, _BAND = 256, 8  # a band of runs goes through all planes, so that what it reads stays cached
-# More than a run's rounding adds up to, so that every tie goes to the higher voxel.
+_RUN, _BAND = 256, 16  # a band of rows goes through all planes, so that what it reads stays cached
+# More than rounding adds up to, so that every tie goes to the higher voxel.
 _HALF = 0.5 + 2.0**-23
-_AHEAD = 2  # planes of the output. Asking for their voxels early is three times as fast
-
-_Fixed = tuple[int, int, int]
+_AHEAD = 2  # planes of the output. Asking for their voxels early is twice as fast
 
 
 @helper
-def _fixed(x: float, most: float) -> int:
-    return int(min(max(x, -most), most) * 2.0**32)
-
-
-@helper
-def _inside(start: _Fixed, step: _Fixed, n: int, shape: tuple[int, ...]) -> bool:
-    return (
-        (0 <= (start[0] + n * step[0]) >> 32 < shape[0])
-        & (0 <= (start[1] + n * step[1]) >> 32 < shape[1])
-        & (0 <= (start[2] + n * step[2]) >> 32 < shape[2])
-    )
+def bytes_ahead(m: Floats, strides: tuple[int, ...]) -> int:
+    """From a voxel that is read, to one that a later plane of the output will read."""
+    ahead = 0
+    for axis in range(3):
+        ahead += int(np.floor(_AHEAD * m[axis, 2] + 0.5)) * strides[axis]
+    return ahead
 
 
 @kernel(VOID, array("float32", 3, "A"), array("float32", 3, "A", written=True), array("float64", 2))
 def pick_nearest(source: Volume, out: Volume, m: Floats) -> None:
     """out(v) = the source's voxel nearest to m·v, or zero outside the source."""
-    (si, sj, sk), (ni, nj, nk) = source.strides, out.shape
-    step = (
-        _fixed(m[0, 0], _LONGEST_STEP),
-        _fixed(m[1, 0], _LONGEST_STEP),
-        _fixed(m[2, 0], _LONGEST_STEP),
-    )
-    ahead = 0
-    for axis in range(3):
-        ahead += (_fixed(_AHEAD * m[axis, 2] + 0.5, _LONGEST_STEP) >> 32) * source.strides[axis]
-    for top in range(0, nj, _BAND):
-        for left in range(0, ni, _RUN):
-            for k in range(nk):
-                for j in range(top, min(top + _BAND, nj)):
-                    start = (
-                        _fixed(m[0, 0] * left + m[0, 1] * j + m[0, 2] * k + m[0, 3] + _HALF, _FAR),
-                        _fixed(m[1, 0] * left + m[1, 1] * j + m[1, 2] * k + m[1, 3] + _HALF, _FAR),
-                        _fixed(m[2, 0] * left + m[2, 1] * j + m[2, 2] * k + m[2, 3] + _HALF, _FAR),
-                    )
-                    to = address(out) + left * out.strides[0]
-                    to += j * out.strides[1] + k * out.strides[2]
-                    # Between two voxels that are inside, all are.
-                    first, stop = 0, min(_RUN, ni - left)
-                    while first < stop and not _inside(start, step, first, source.shape):
-                        store_one(to + first * out.strides[0], 0)
-                        first += 1
-                    while first < stop and not _inside(start, step, stop - 1, source.shape):
-                        stop -= 1
-                        store_one(to + stop * out.strides[0], 0)
-                    for n in range(first, stop):
-                        at = address(source) + ((start[0] + n * step[0]) >> 32) * si
-                        at += ((start[1] + n * step[1]) >> 32) * sj
-                        at += ((start[2] + n * step[2]) >> 32) * sk
-                        store_one(to + n * out.strides[0], load_one(at))
-                        prefetch(at + ahead)
+    (ni, nj, nk), (si, sj, sk) = source.shape, source.strides
+    places, zero = np.empty(_RUN, np.intp), np.zeros(1, np.float32)
+    dx, dy, dz, ahead = m[0, 0], m[1, 0], m[2, 0], bytes_ahead(m, source.strides)
+    for top in range(0, out.shape[1], _BAND):
+        for k in range(out.shape[2]):
+            for j in range(top, min(top + _BAND, out.shape[1])):
+                for left in range(0, out.shape[0], _RUN):
+                    count = min(_RUN, out.shape[0] - left)
+                    x0 = dx * left + m[0, 1] * j + m[0, 2] * k + m[0, 3] + _HALF
+                    y0 = dy * left + m[1, 1] * j + m[1, 2] * k + m[1, 3] + _HALF
+                    z0 = dz * left + m[2, 1] * j + m[2, 2] * k + m[2, 3] + _HALF
+                    # Apart from the fetching, this loop is compiled to vector instructions.
+                    for n in range(count):
+                        steps = np.float64(np.int32(n))
+                        x, y, z = x0 + steps * dx, y0 + steps * dy, z0 + steps * dz
+                        inside = (x >= 0) & (x < ni) & (y >= 0) & (y < nj) & (z >= 0) & (z < nk)
+                        at = np.int32(x) * si + np.int32(y) * sj + np.int32(z) * sk
+                        places[n] = address(source) + at if inside else address(zero)
+                    to = address(out) + j * out.strides[1] + k * out.strides[2]
+                    for n in range(count):
+                        store_one(to + (left + n) * out.strides[0], load_one(places[n]))
+                        prefetch(places[n] + ahead)
 
 
 def pick(pixels: Pixels, matrix: Floats, shape: Shape) -> Pixels:

@@ -1,5 +1,7 @@
 """Resampling from one grid onto any other, by any affine map."""
 
+from functools import partial
+
 import numpy as np
 from scipy import fft
 
@@ -7,13 +9,15 @@ from rtreg.errors import InputError
 from rtreg.geometry.affine import is_singular
 from rtreg.geometry.grid import Floats, Grid, Volume
 from rtreg.resample import taps
+from rtreg.resample.factors import is_whole
 from rtreg.resample.fourier import MARGIN
 from rtreg.resample.nearest import pick_nearest
-from rtreg.resample.resampler import NO_LIMITS, Resampler
+from rtreg.resample.resampler import NO_LIMITS, VOXELS_PER_THREAD, Resampler
 from rtreg.resample.route import best_route
+from rtreg.resample.shears import TOLERANCE
 from rtreg.resample.sweeps import Sweeper
 from rtreg.resample.team import Team
-from rtreg.resample.view import blank_unseen, seen
+from rtreg.resample.view import SPARE, blank_unseen, seen
 
 _LONGEST_STEP = 1e4  # in source voxels, from one voxel of the output to the next
 # No pass may write more than this many times the source and the output, or than a few million.
@@ -22,7 +26,7 @@ _THICKENED = taps.BEFORE + 2
 
 
 class Regridder(Resampler):
-    """Four shears where the map is a small rigid one in voxels, and otherwise shears and resizes."""
+    """Four shears for a moderate rigid move between like voxels; otherwise shears and resizes."""
 
     def __init__(
         self, source: Grid, onto: Grid, interp: str = "heptic", team: Team | None = None
@@ -30,7 +34,7 @@ class Regridder(Resampler):
         super().__init__(interp, team)
         self._source, self._onto = source, onto
         self._order = taps.ORDERS.get(interp, 7)
-        self._sweeper = Sweeper(self._order, self._team)
+        self._sweeper = Sweeper(self._team)
 
     def in_voxels(self, world_matrix: Floats) -> Floats:
         """What `resample` takes, to give each point p the source's value at world_matrix·p."""
@@ -57,9 +61,11 @@ class Regridder(Resampler):
             super().resample(source, matrix, out, hold=hold, limits=limits)
         else:
             result = out if out.strides[0] == 4 else np.empty(out.shape, np.float32, order="F")
-            self._shear_resize(*self._prepared(source, matrix), result, hold, limits)
+            slanted = np.count_nonzero(np.abs(matrix[:3, :3]) > TOLERANCE / 4) > 3
+            how = self._mix if self._interp == "linear" and slanted else self._shear_resize
+            how(*self._prepared(source, matrix), result, hold, limits)
             if not hold:
-                blank_unseen(result, np.ascontiguousarray(matrix), np.array(source.shape))
+                blank_unseen(result, np.ascontiguousarray(matrix), source.shape)
             if result is not out:
                 out[...] = result
 
@@ -77,27 +83,33 @@ class Regridder(Resampler):
     def _prepared(self, source: Volume, matrix: Floats) -> tuple[Volume, Floats]:
         matrix = matrix.copy()
         for axis in range(3):
+            if whole := is_whole(matrix[axis]):
+                matrix[axis] = matrix[axis].round()
             if source.shape[axis] == 1:
                 # Lines that cross a single slice at a slant must find the same at every tap.
                 source = np.repeat(source, 2 * _THICKENED + 1, axis)
                 matrix[axis, 3] += _THICKENED
-            elif self._interp not in taps.ORDERS and not is_whole(matrix[axis]):
+            elif self._interp not in taps.ORDERS and not whole:
                 source = _doubled(source, axis)
                 matrix[axis] *= 2
         return source if source.strides[0] == 4 else np.asfortranarray(source), matrix
 
+    def _mix(
+        self, source: Volume, matrix: Floats, out: Volume, hold: bool, limits: tuple[float, float]
+    ) -> None:
+        from rtreg.resample.trilinear import mix_linear
+
+        work = partial(mix_linear, source, out, matrix, np.inf if hold else SPARE, *limits)
+        self._team.share(work, self._team.parts(out.size, VOXELS_PER_THREAD // 4))
+
     def _shear_resize(
         self, source: Volume, matrix: Floats, out: Volume, hold: bool, limits: tuple[float, float]
     ) -> None:
-        """An output that needs too much room is made in halves. What is unseen may be skipped."""
+        """An output that needs too much room is made in halves."""
         room = max(_ROOM * (source.size + out.size), _LEAST_ROOM)
-        pending = [(out, matrix)]
+        pending = _wanted(source, matrix, out, hold)
         while pending:
             out, matrix = pending.pop()
-            if not hold:
-                if not (box := seen(matrix, source.shape, out.shape)):
-                    continue
-                out, matrix = _part(out, matrix, box)
             route = best_route(matrix, source.shape, out.shape, self._order)
             if route.largest <= room or out.size == 1:
                 self._sweeper.run(route, source, out, limits)
@@ -106,7 +118,8 @@ class Regridder(Resampler):
             axis = int(lengths.argmax())
             for half in slice(0, out.shape[axis] // 2), slice(out.shape[axis] // 2, None):
                 box = tuple(half if n == axis else slice(0, None) for n in range(3))
-                pending.append(_part(out, matrix, box))
+                part, moved = _part(out, matrix, box)
+                pending += _wanted(source, moved, part, hold)
 
 
 def require_usable(matrix: Floats) -> None:
@@ -117,10 +130,12 @@ def require_usable(matrix: Floats) -> None:
         raise InputError("the transform is singular, or nearly so; check its scales and units")
 
 
-def is_whole(matrix: Floats) -> bool:
-    """Whether a map takes voxels onto voxels, as nearly as a header's float32 can tell."""
-    error = np.abs(matrix - matrix.round())
-    return bool(error[..., :3].max() < 1e-6 and error[..., 3].max() < 1e-4)
+def _wanted(source: Volume, matrix: Floats, out: Volume, hold: bool) -> list[tuple[Volume, Floats]]:
+    """The part of the output that is worth making, if any, with its own matrix."""
+    if hold:
+        return [(out, matrix)]
+    box = seen(matrix, source.shape, out.shape)
+    return [_part(out, matrix, box)] if box else []
 
 
 def _part(out: Volume, matrix: Floats, box: tuple[slice, ...]) -> tuple[Volume, Floats]:

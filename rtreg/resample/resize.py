@@ -4,11 +4,12 @@ A resize reads across rows, so that a whole row shares its weights. To shear or 
 another axis, planes are transposed while they are in the cache.
 """
 
+import math
+
 import numpy as np
 from numba import types
 
 from rtreg.geometry.grid import Volume
-from rtreg.resample import taps
 from rtreg.resample.factors import Pass
 from rtreg.resample.jit import FLOAT, INT, VOID, array, kernel
 from rtreg.resample.plan import Ints
@@ -37,7 +38,10 @@ def weigh(resize: Pass, order: int, read: range, written: range) -> tuple[Ints, 
     places = resize.scale * np.arange(written.start, written.stop) + (resize.offset - read.start)
     whole = np.floor(places)
     nodes = np.arange(1) if resize.is_exact else np.arange(order + 1) - order // 2
-    weights = np.vander(places - whole, 8, True) @ taps.lagrange(order)[:, nodes + taps.BEFORE]
+    # Lagrange's barycentric form. Binomials of alternating sign serve evenly spaced nodes.
+    signed = [(-1) ** n * math.comb(len(nodes) - 1, n) for n in range(len(nodes))]
+    weights = signed / (np.clip(places - whole, 1e-12, 1 - 1e-12)[:, None] - nodes)
+    weights /= weights.sum(axis=1, keepdims=True)
     rows = np.clip(whole[:, None] + nodes, 0, len(read) - 1)
     return rows.astype(np.intp), np.ascontiguousarray(weights, np.float32)
 

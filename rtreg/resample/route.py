@@ -11,12 +11,13 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from rtreg.geometry.grid import Floats, Shape
-from rtreg.resample.factors import Chain, Pass, candidates
+from rtreg.resample.factors import Chain, Pass, candidates, is_whole
 
 Box = tuple[range, ...]
 Kind = Literal["shear", "resize", "transpose"]
 # Times for a voxel, relative to one another.
-_COSTS = {"shear": 1.0, "resize": 0.6, "transpose": 0.5}
+_COSTS = {"shear": 1.0, "resize": 0.3, "transpose": 0.5}
+_TAP_COST = 0.06
 _SWEEP_COST = 2.0
 _ROW_COST = 24  # starting a row, in voxels
 
@@ -29,10 +30,12 @@ class Step(NamedTuple):
     """The axis that is contiguous in what it writes."""
     box: Box
     """What it writes."""
+    order: int = 0
 
     @property
     def cost(self) -> float:
-        return _COSTS[self.kind] * voxels(self.box) * (1 + _ROW_COST / len(self.box[self.along]))
+        each = _COSTS[self.kind] + (_TAP_COST * self.order if self.kind == "resize" else 0)
+        return each * voxels(self.box) * (1 + _ROW_COST / len(self.box[self.along]))
 
 
 class Sweep(NamedTuple):
@@ -65,16 +68,19 @@ def voxels(box: Box) -> int:
 
 
 def best_route(matrix: Floats, source: Shape, out: Shape, order: int) -> Route:
-    """A route may take a tenth longer than another if it loses a tenth less detail."""
+    """The quickest of those that keep the detail."""
     chains = candidates(matrix, np.array(out) / 2)
-    routes = (route(chain, source, out) for chain in chains)
-    return min(routes, key=lambda each: each.cost * max(each.chain.loss(order), 1))
+    axes = sum(not is_whole(row) for row in matrix[:3])
+    faithful = [chain for chain in chains if chain.is_faithful(order, axes)]
+    chains = faithful or [min(chains, key=lambda chain: chain.loss(order))]
+    return min((route(chain, source, out, order) for chain in chains), key=lambda each: each.cost)
 
 
-def route(chain: Chain, source: Shape, out: Shape) -> Route:
+def route(chain: Chain, source: Shape, out: Shape, order: int) -> Route:
     """From a source to an output that are both contiguous along their first axes."""
     passes = chain.passes
-    boxes = _boxes(passes, source, tuple(range(out[axis]) for axis in chain.pivot))
+    orders = chain.orders(order)
+    boxes = _boxes(passes, orders, source, tuple(range(out[axis]) for axis in chain.pivot))
     sweeps: list[Sweep] = []
     along, final = 0, chain.pivot.index(0)
 
@@ -92,7 +98,7 @@ def route(chain: Chain, source: Shape, out: Shape) -> Route:
             to = axis if shears else next(n for n in wanted if n != axis)
             add(Step("transpose", each, to, boxes[number]), along, to)
             along = to
-        step = Step("shear" if shears else "resize", each, along, boxes[number + 1])
+        step = Step("shear" if shears else "resize", each, along, boxes[number + 1], orders[number])
         if shears and sweeps:
             sweeps[-1].steps.append(step)
         else:
@@ -103,28 +109,28 @@ def route(chain: Chain, source: Shape, out: Shape) -> Route:
     return Route(chain, boxes[0], sweeps)
 
 
-def _boxes(passes: Sequence[Pass], source: Shape, out: Box) -> list[Box]:
+def _boxes(passes: Sequence[Pass], orders: Sequence[int], source: Shape, out: Box) -> list[Box]:
     """What each pass reads, and what the last one writes.
 
     A box holds what later passes need. Along an axis that is still to be resampled, it stops where
     every line has run off the source, since a pass holds the ends of its lines.
     """
-    needed = [out]
-    for each in reversed(passes):
-        box, reach = needed[0], 0 if each.is_exact else 4
+    needed, reaches = [out], [order // 2 + 1 for order in orders]
+    for each, reach in zip(passes[::-1], reaches[::-1], strict=True):
+        box, reach = needed[0], 0 if each.is_exact else reach
         least, most = _shifts(each, box)
         ends = each.scale * box[each.axis][0], each.scale * box[each.axis][-1]
         read = range(math.floor(min(ends) + least) - reach, math.ceil(max(ends) + most) + reach + 1)
         needed.insert(0, _with(box, each.axis, read))
 
     boxes = [tuple(_cut(span, 0, size - 1) for span, size in zip(needed[0], source, strict=True))]
-    for number, each in enumerate(passes):
+    for number, (each, reach) in enumerate(zip(passes, reaches, strict=True)):
         box, written = boxes[-1], needed[number + 1][each.axis]
         if any(later.axis == each.axis for later in passes[number + 1 :]):
             least, most = _shifts(each, box)
             ends = (
-                (box[each.axis][0] - 4 - most) / each.scale,
-                (box[each.axis][-1] + 4 - least) / each.scale,
+                (box[each.axis][0] - reach - most) / each.scale,
+                (box[each.axis][-1] + reach - least) / each.scale,
             )
             written = _cut(written, math.floor(min(ends)), math.ceil(max(ends)))
         boxes.append(_with(box, each.axis, written))

@@ -223,6 +223,14 @@ def store_one(builder: Any, address: Any, value: Any) -> None:
     builder.store(value, builder.inttoptr(address, ir.FloatType().as_pointer()))
 
 
+@_instruction(types.void, _ADDRESS, _ADDRESS)
+def copy_two(builder: Any, source: Any, to: Any) -> None:
+    """Two neighbouring numbers."""
+    both = ir.IntType(64).as_pointer()
+    value = builder.load(builder.inttoptr(source, both), align=4)
+    builder.store(value, builder.inttoptr(to, both), align=4)
+
+
 def _operator(symbol: Any, result: Any, operand: Any, emit: Callable[..., Any]) -> None:
     instruction = _instruction(result, operand, operand)(emit)
 

@@ -32,8 +32,8 @@ class _Laid(NamedTuple):
 
 
 class Sweeper:
-    def __init__(self, order: int, team: Team) -> None:
-        self._order, self._team = order, team
+    def __init__(self, team: Team) -> None:
+        self._team = team
         self._memory: dict[tuple[int, int], Volume] = {}
 
     def run(self, route: Route, source: Volume, out: Volume, limits: tuple[float, float]) -> None:
@@ -61,12 +61,9 @@ class Sweeper:
     ) -> _Work:
         if step.kind == "transpose":
             return lambda source, out, first, planes: transpose(source, out, planes)
-        each, passes, order = step.serves, route.chain.passes, self._order
-        low, high = limits if each is passes[-1] else NO_LIMITS
+        each, order = step.serves, step.order
+        low, high = limits if each is route.chain.passes[-1] else NO_LIMITS
         if step.kind == "resize":
-            # Beside a shear it should add little error. Only linear promises not to overshoot.
-            if order > 1 and sum(other.axis == each.axis for other in passes) > 1:
-                order = taps.ORDERS["heptic"]
             rows, weights = weigh(each, order, read[each.axis], step.box[each.axis])
             return lambda source, out, first, planes: resize_columns(
                 source, out, rows, weights, low, high, planes
