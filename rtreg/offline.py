@@ -6,7 +6,7 @@ from collections.abc import Generator, Iterable
 from contextlib import ExitStack, closing
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -21,7 +21,7 @@ from rtreg.geometry.grid import Floats, Pixels, Volume
 from rtreg.jobs.by_slice import BySlice, Rebuilt
 from rtreg.jobs.carrying import Carrier
 from rtreg.jobs.output import header_on
-from rtreg.jobs.references import settled
+from rtreg.jobs.references import own_reference, settled
 from rtreg.quality.alerts import Alert, Watch
 from rtreg.quality.analysis import Analysis
 from rtreg.quality.details import run_details
@@ -36,9 +36,13 @@ from rtreg.quality.within import Within
 from rtreg.register.settings import Settings
 from rtreg.register.track.groups import Groups
 
+if TYPE_CHECKING:
+    from rtreg.quality.atlas import Atlas
+
 IMAGE = "registered.nii"
 _TEXTS = (TABLE, MATRICES, SUMMARY, SLICE_TABLE, SLICE_MATRICES)
 _RESULTS = (IMAGE, *_TEXTS, "tsnr.nii", "activation.nii", "report.html")
+_LABELS = "labels.nii"
 _USUAL_TR_S = 2.0
 
 log = logging.getLogger(__name__)
@@ -56,6 +60,7 @@ def register_file(
     image: bool,
     overwrite: bool,
     inputs: Iterable[Path | None] = (),
+    atlas: "Atlas | None" = None,
 ) -> Generator[Motion, None, None]:
     """Yield each volume's motion. The results appear in `out` only once all are done.
 
@@ -65,6 +70,7 @@ def register_file(
     if tr_s is None and (plan.design or settings.breathing_bpm):
         raise InputError(f"{series.name} states no TR that can be in seconds; give --tr-s")
     grid, tally, watch = series.grid, Tally(), Watch(tr_s or _USUAL_TR_S)
+    plan = replace(plan, atlas_numbers=atlas.numbers) if atlas else plan
     analysis = Analysis(grid, tr_s or _USUAL_TR_S, settings, plan)
     details = run_details(grid, tr_s, settings, plan, limits)
     groups = _groups(series, tr_s, settings)
@@ -81,8 +87,12 @@ def register_file(
     onto, fits = carrier.grid if carrier else grid, list[Floats | None]()
     if tracker.reference is not None:
         analysis.use_reference(tracker.reference)
+    if placed := atlas and atlas.onto(own_reference(tracker), grid):
+        analysis.use_labels(placed.labels)
+        details["from_anatomy"] = placed.matrix.tolist()
     alerts: list[Alert] = []
     earlier = [name for name in image_names(out) if name.startswith("registered-echo-")]
+    earlier += [_LABELS] if placed and image else []
 
     with (
         staging(out, [*_RESULTS, *earlier], overwrite, series.path, *inputs) as folder,
@@ -138,6 +148,10 @@ def register_file(
             write_image(folder / f"{name}.nii", carrier.map(pixels) if carrier else pixels, onto)
         notices = [*plan.notices(tracker.reference_index, tr_s and tr_s * series.count).values()]
         notices += tracker.notices().values()
+        if placed:
+            notices.append(placed.notice)
+        if placed and image:
+            write_image(folder / _LABELS, placed.labels, grid)
         if not tr_s:
             notices.append(f"The file states no TR in seconds, so alerts take {_USUAL_TR_S:g} s.")
         for notice in filter(None, notices):

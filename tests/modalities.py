@@ -22,6 +22,21 @@ def studyforrest(name):
     return read_image(DATA / "bold" / "studyforrest" / f"{name}.nii.gz")
 
 
+@cache
+def folded_head(seed=0):
+    """A small T1: fat, bone, and a brain of folds. Heads differ in folds, and a little in shape."""
+    grid = grid_about((4, -6, 10), (72, 84, 70), (2.5, 2.5, 2.5), (3, -2, 4))
+    random = np.random.default_rng(seed)
+    folds = ndimage.gaussian_filter(random.standard_normal(grid.shape, np.float32), 1.8)
+    brain = np.interp(folds / folds.std(), (-1.2, -0.8, -0.1, 0.3), (0.2, 0.45, 0.45, 0.7))
+    i, j, k = np.ix_(*(np.linspace(-1, 1, n) for n in grid.shape))
+    out = np.sqrt(i**2 * (1 + 0.2 * j) + j**2 + k**2 * (1 + 0.2 * k))
+    a, b, c = random.uniform(0, 2 * np.pi, 3)
+    out *= 1 + 0.03 * (np.sin(5 * i + 3 * j + a) + np.sin(5 * j + 3 * k + b) + np.sin(5 * k + c))
+    layers = np.select([out < 0.72, out < 0.78, out < 0.85], [brain, 0.05, 1])
+    return np.asfortranarray(1000 * ndimage.gaussian_filter(layers, 0.6), np.int16), grid
+
+
 def grid_about(centre, shape, voxel_mm, turn_deg=(0, 0, 0)):
     affine = pose(*centre, *turn_deg) @ np.diag([*voxel_mm, 1.0])
     affine[:3, 3] -= affine[:3, :3] @ (np.array(shape) - 1) / 2

@@ -7,6 +7,7 @@ import typer
 from rtreg import __version__
 from rtreg.cli.batch import batch
 from rtreg.cli.convert import convert
+from rtreg.cli.coregister import coregister
 from rtreg.cli.demo import demo
 from rtreg.cli.doctor import doctor
 from rtreg.cli.export import export
@@ -33,6 +34,7 @@ for command in (
     doctor,
     replay,
     register,
+    coregister,
     batch,
     move,
     regrid,

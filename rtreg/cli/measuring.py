@@ -32,6 +32,9 @@ Blocks = Annotated[
     str | None, _option("REST,TASK", "Or a block design in seconds, which starts with rest.")
 ]
 Labels = Annotated[Path | None, _option("FILE", "A label image, for each region's mean.")]
+Anatomy = Annotated[
+    Path | None, _option("FILE", "The T1 on which --labels were drawn; each run is fitted to it.")
+]
 TrackSlices = Annotated[
     bool, _option(None, "Also fit a pose to each slice, in order of time.", "--track-slices")
 ]
@@ -77,6 +80,14 @@ def read_design(
         read_events(events, trial_types or ()) if events else None,
         parse_pair("--blocks-s", blocks_s, "20,20"),
     )
+
+
+def read_anatomy(path: Path | None, labels: Path | None) -> "tuple[Pixels, Grid] | None":
+    from rtreg.formats.images import read_image
+
+    if path and not labels:
+        raise InputError("--anatomy is the image on which labels were drawn; give --labels too")
+    return read_image(path) if path else None
 
 
 def read_labels(path: Path | None) -> "tuple[Pixels, Grid] | None":

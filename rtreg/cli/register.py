@@ -55,6 +55,7 @@ def register(
     trial_type: measuring.TrialTypes = None,
     blocks_s: measuring.Blocks = None,
     labels: measuring.Labels = None,
+    anatomy: measuring.Anatomy = None,
     track_slices: measuring.TrackSlices = False,
     rebuild: Rebuild = False,
     series_number: common.SeriesNumber = None,
@@ -76,16 +77,24 @@ def register(
     limits = Limits().changed(measuring.parse_limits(limit))
     design = measuring.read_design(events, trial_type, blocks_s)
     files = {"weights": weights, "events": events, "labels": labels, "parent": parent, "grid": grid}
+    files["anatomy"] = anatomy
+    drawn_on = measuring.read_anatomy(anatomy, labels)
     if isinstance(chosen := common.parse_reference(reference), Path) and reference not in CHOICES:
         files["reference"] = chosen
     if copy_origin and (grid or parent or "reference" not in files):
         raise InputError("--copy-origin needs --reference FILE, and no --grid or --parent")
     with closing(open_series(source, series_number, accept_moco, par_type)) as series:
-        plan = plan_for(series, reference, weights, dummy_volumes, design, labels, recorded=True)
+        placed = None if anatomy else labels
+        plan = plan_for(series, reference, weights, dummy_volumes, design, placed, recorded=True)
         from rtreg.jobs.attributes import read_parent
         from rtreg.jobs.grids import with_origin_of
         from rtreg.offline import register_file
 
+        atlas = None
+        if drawn_on and (drawn := measuring.read_labels(labels)):
+            from rtreg.quality.atlas import Atlas
+
+            atlas = Atlas(drawn_on, drawn)
         onto = grid_of(grid) if grid else None
         if copy_origin and plan.visit:
             onto = with_origin_of(series.grid, plan.visit[1])
@@ -105,6 +114,7 @@ def register(
             image=not no_image,
             overwrite=overwrite,
             inputs=[*files.values(), parent and parent / MATRICES],
+            atlas=atlas,
         )
         with closing(motions):
             summary = common.Summary(common.progress(motions, series.count, "Registering"))

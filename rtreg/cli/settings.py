@@ -62,6 +62,7 @@ def _flags(
     trial_type: measuring.TrialTypes = None,
     blocks_s: measuring.Blocks = None,
     labels: measuring.Labels = None,
+    anatomy: measuring.Anatomy = None,
     watch: Annotated[list[Path] | None, _folder("DIR", "A scanner's export; repeatable.")] = None,
     watch_existing: Annotated[
         bool, _folder(None, "Also take the files that are there already.", "--watch-existing")
@@ -122,4 +123,5 @@ def setup_of(config: "Config") -> "Setup":
         measuring.read_labels(config.labels),
         config.motion_only,
         config.keep_days,
+        measuring.read_anatomy(config.anatomy, config.labels),
     )

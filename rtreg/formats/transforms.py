@@ -65,6 +65,10 @@ FORMATS = {
         brainvoyager.read_sdm, brainvoyager.sdm_text, True, caveat=brainvoyager.UNCONFIRMED
     ),
 }
+LINK = "transform.world.txt"
+"""In a folder from `coregister`."""
+REJECTED = "rejected.world.txt"
+"""In its place, if the fit was not credible."""
 _GRID_FREE = ("world", "itk", "spm")
 _MEMBERS = {"fsl-mat": r"mat_\d+|.*\.mat", "bv-trf": r".*\.trf"}
 _NEAR_ROTATION = 0.1  # the most that it may stretch or shrink any direction
@@ -111,6 +115,8 @@ def read_in(space: Space, path: Path, format: str | None) -> Floats:
     files: list[Path | None] = [path]
     if chosen.member and path.is_dir():
         files = _members(path, name)
+    elif name == "world" and (path / LINK).is_file():
+        files = [path / LINK]
     absent = np.full((1, 4, 4), np.nan)
     with np.errstate(all="ignore"):
         matrices = np.concatenate([chosen.read(f, space) if f else absent for f in files])
@@ -179,6 +185,10 @@ def detect(path: Path) -> str:
     """By what a file holds; and by its name, where formats hold the same count of numbers."""
     if path.is_dir():
         names = [file.name.lower() for file in listing(path)]
+        if LINK in names:
+            return "world"
+        if REJECTED in names:
+            raise InputError(f"the coregistration in {path} was not credible; give one that was")
         for name, pattern in _MEMBERS.items():
             if any(re.fullmatch(pattern, file) for file in names):
                 return name

@@ -5,7 +5,7 @@ import threading
 from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import suppress
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from rtreg.live.keeper import Keeper
 from rtreg.live.memory import require_room
 from rtreg.live.monitor import Monitor
 from rtreg.live.pipeline import Pipeline
+from rtreg.live.placing import Placing
 from rtreg.live.reference import Referencing
 from rtreg.live.run import Run
 from rtreg.live.setup import Setup
@@ -36,6 +37,9 @@ from rtreg.register.settings import Settings
 from rtreg.register.track.groups import Groups
 from rtreg.store.database import Store
 from rtreg.store.images import WITH_IMAGES, RunImages
+
+if TYPE_CHECKING:
+    from rtreg.quality.atlas import Atlas
 
 log = logging.getLogger(__name__)
 
@@ -56,6 +60,11 @@ class Hub:
         self._visits = Visits(store, self._located)
         self._changing = threading.Lock()
         self._deleting: str | None = None
+        self._atlas: Atlas | None = None
+        if setup.anatomy and setup.labels:
+            from rtreg.quality import atlas
+
+            self._atlas = atlas.Atlas(setup.anatomy, setup.labels)
         _rehearse(setup.settings)
         self._upkeep = Upkeep(store, setup, self._recover, self._discard)
 
@@ -70,6 +79,10 @@ class Hub:
     def tracks_slices(self) -> bool:
         """Whether slices get a pose before their volume is whole."""
         return self._setup.settings.track_slices and not self._setup.settings.planar
+
+    @property
+    def _atlas_numbers(self) -> tuple[int, ...]:
+        return self._atlas.numbers if self._atlas else ()
 
     def close(self) -> None:
         self._upkeep.close()
@@ -92,7 +105,7 @@ class Hub:
         self.require_room(start)
         if start.key and (stored := self.store.run_of_key(start.key)):
             return self._resume(stored["id"], start, listener)
-        start, settings, notices = self._setup.applied(start)
+        start, settings, notices = self._setup.applied(start, self._atlas_numbers)
         referencing = Referencing(start, settings, self.running.__len__)
         with self._changing:
             self.require_room(start)  # another may have begun meanwhile
@@ -167,12 +180,17 @@ class Hub:
         listeners = [listener, *(output(start) for output in self.outputs)] if listener else []
         journal = Journal(run_id, self.store, listeners, self.announce)
         monitor = Monitor(start, settings, self.limits, journal)
+        keeper, placing = Keeper(run_id, self.store, images, companions(start.plan)), None
+        if start.plan.atlas_numbers and start.plan.labels is None:
+            atlas = self._atlas if self._atlas_numbers == start.plan.atlas_numbers else None
+            placing = Placing(atlas, start.grid, monitor, journal, keeper)
         pipeline = Pipeline(
             referencing,
             monitor,
             journal,
-            Keeper(run_id, self.store, images, companions(start.plan)),
+            keeper,
             Slicing(start, settings, journal, monitor),
+            placing,
             on_reference=lambda: self._visits.locate(run_id, visit_guessed),
         )
         self.running[run_id] = Run(start, pipeline, referencing.share, closed)

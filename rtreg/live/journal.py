@@ -52,6 +52,11 @@ class Journal:
                 listener.measures(measures)
             self.told = index + 1
 
+    def revise(self, measures: list[Measures]) -> None:
+        """Replace records that the listeners have had already."""
+        self._store.put_many(self.run_id, [("measures", m.index, vars(m)) for m in measures])
+        self._announce()
+
     def slices(self, depth: int, first: int, groups: list[SliceMotion]) -> None:
         """Successive groups of a volume, from number `first`. Final ones come all together."""
         index = groups[0].index

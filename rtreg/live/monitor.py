@@ -64,6 +64,9 @@ class Monitor:
     def not_stored(self, cause: str) -> None:
         self._journal.alerts(self._watch.not_stored(self._journal.told, cause))
 
+    def no_regions(self, message: str) -> None:
+        self._journal.alerts(self._watch.no_regions(self._journal.told, message))
+
     def silence(self, seconds: float) -> None:
         told, planned = self._journal.told, self._start.planned_volumes
         if told:

@@ -8,6 +8,7 @@ from rtreg.live.echoes import Echoes
 from rtreg.live.journal import Journal
 from rtreg.live.keeper import Keeper
 from rtreg.live.monitor import Monitor
+from rtreg.live.placing import Placing
 from rtreg.live.reference import Referencing
 from rtreg.live.slicing import Slicing
 from rtreg.quality.motion import Motion
@@ -24,12 +25,14 @@ class Pipeline:
         journal: Journal,
         keeper: Keeper,
         slicing: Slicing,
+        placing: Placing | None,
         on_reference: Callable[[], None],
     ) -> None:
         self._referencing, self._on_reference = referencing, on_reference
         self.monitor, self.journal, self.keeper = monitor, journal, keeper
         self.echoes, self.slicing = Echoes(keeper), slicing
-        referencing.on_restart = monitor.restart
+        self._placing = placing
+        referencing.on_restart = self._restart
         self._noted: tuple[Tracker, bool] | None = None
         self._reference_final = False
 
@@ -47,15 +50,24 @@ class Pipeline:
         """Do what can wait, while no volume does."""
         if self._referencing.settled:
             self.echoes.align(self._referencing.tracker)
+        if self._placing:
+            self._placing.poll()
 
     def finish(self) -> None:
         self._report(self._referencing.make_do(), 0, lambda: None)
         self._pass_reference_on()
         self.echoes.align(self._referencing.tracker)
+        if self._placing:
+            self._placing.finish()
         with self.keeper.tolerating():
             self.keeper.images.extend(self.journal.told)
             for name, pixels in self.monitor.analysis.maps().items():
                 self.keeper.images.keep(name, pixels)
+
+    def _restart(self) -> None:
+        self.monitor.restart()
+        if self._placing:
+            self._placing.forget()
 
     def _report(
         self, volumes: Iterable[Assembled], backlog: int, write_raw: Callable[[], object]
@@ -74,9 +86,13 @@ class Pipeline:
                 aligned = tracker.aligned()
                 self.journal.aligned(index, aligned)
             within_mm = self.slicing.volume(motion, tracker, volume.pixels is not None)
+            if self._placing:
+                self._placing.poll()
             measures = self.monitor.measure(
                 motion, tracker, aligned, latency_ms, backlog, within_mm
             )
+            if self._placing and aligned is not None and motion.status == "ok":
+                self._placing.hold(measures, aligned)
             write_raw()
             with self.keeper.tolerating():
                 if aligned is None:
@@ -96,3 +112,5 @@ class Pipeline:
         if not self._reference_final and self._noted and self._noted[1]:
             self._reference_final = True
             self._on_reference()
+            if self._placing and (reference := self._noted[0].reference) is not None:
+                self._placing.begin(reference)

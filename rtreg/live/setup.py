@@ -24,16 +24,22 @@ class Setup:
     motion_only: bool = False
     """A run's images are deleted once it is over."""
     keep_days: float | None = None
+    anatomy: tuple[Pixels, Grid] | None = None
+    """The image on which `labels` were drawn. Without one, they lie in the scanner's world."""
 
     def __post_init__(self) -> None:
         Plan(dummy_volumes=self.dummy_volumes)  # refuses now what every run would refuse
 
-    def applied(self, start: Start) -> tuple[Start, Settings, dict[str, str]]:
+    def applied(
+        self, start: Start, atlas_numbers: tuple[int, ...]
+    ) -> tuple[Start, Settings, dict[str, str]]:
         """What does not suit a run is left out, with a notice: no scan is refused over it."""
         plan, settings, notices = start.plan, self.settings, {}
         if plan.dummy_volumes is None:
             plan = replace(plan, dummy_volumes=self.dummy_volumes)
-        if plan.labels is None and self.labels:
+        if plan.labels is None and atlas_numbers:
+            plan = replace(plan, atlas_numbers=atlas_numbers)
+        elif plan.labels is None and self.labels:
             try:
                 plan = replace(plan, labels=labels_on(start.grid, *self.labels))
             except InputError as error:

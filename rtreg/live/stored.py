@@ -1,5 +1,6 @@
 """What is stored about a run at its start, and the way back from that to the same start."""
 
+from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -39,6 +40,7 @@ def start_details(
             "dummy_volumes": plan.dummy_volumes,
             "design": plan.design and asdict(plan.design),
             "images": [*companions(plan)],
+            "atlas_numbers": plan.atlas_numbers,
         },
         "notices": notices | {f"source{n}": text for n, text in enumerate(start.notices)},
         "from_first_run": None,
@@ -57,7 +59,10 @@ def restored(run: Run, folder: Path, given: Start | None) -> tuple[Start, Settin
         if name not in images or (folder / f"{name}.nii").exists():
             images[name] = read_image(folder / f"{name}.nii")[0]
     images = {name: images[name] for name in plan["images"]}
-    design = plan["design"]
+    design, atlas_numbers = plan["design"], tuple(plan.get("atlas_numbers", ()))
+    if atlas_numbers:
+        with suppress(InputError):  # they were not placed, or not stored, and are placed anew
+            images["labels"] = read_image(folder / "labels.nii")[0]
     start = Start(
         grid,
         np.dtype(run["dtype"]),
@@ -70,6 +75,7 @@ def restored(run: Run, folder: Path, given: Start | None) -> tuple[Start, Settin
             plan["dummy_volumes"],
             design and Design(tuple(map(tuple, design["events"])), design["period_s"]),
             images.get("labels"),
+            atlas_numbers=atlas_numbers,
         ),
     )
     return start, Settings(**run["settings"])

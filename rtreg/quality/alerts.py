@@ -16,6 +16,7 @@ KINDS = {
     "stalled": ("act", "No data is arriving"),
     "failed_fit": ("act", "A fit failed"),
     "not_stored": ("act", "Data is not being saved"),
+    "no_regions": ("act", "There are no region means"),
     "frozen": ("act", "The images do not change"),
     "signal_drop": ("act", "Check the scanner"),
     "sustained": ("act", "Talk to the participant"),
@@ -99,6 +100,9 @@ class Watch:
 
     def not_stored(self, index: int, cause: str) -> list[Alert]:
         return self._raise("not_stored", index, f"The disk is not taking the run: {cause}.")
+
+    def no_regions(self, index: int, message: str) -> list[Alert]:
+        return self._raise("no_regions", index, message)
 
     def _raise(self, kind: str, index: int, message: str, level: str = "") -> list[Alert]:
         self._last_seen[kind] = index

@@ -26,7 +26,8 @@ class Analysis:
     def __init__(self, grid: Grid, tr_s: float, settings: Settings, plan: Plan) -> None:
         self._grid, self._tr_s, self._settings, self._design = grid, tr_s, settings, plan.design
         self._notch = Notch(settings.breathing_bpm, tr_s) if settings.breathing_bpm else None
-        self._regions = None if plan.labels is None else Regions(plan.labels)
+        self._numbers = plan.regions
+        self._regions = Regions(self._numbers, plan.labels) if self._numbers else None
         self._spoiled = SpoiledSlices(grid)
         self._brain: Brain | None = None
         self.signal: Signal | None = None
@@ -38,6 +39,11 @@ class Analysis:
         self._brain = Brain(reference, self._grid)
         self.signal = Signal(self._brain, reference)
         self._activation = Activation(self._brain) if self._design else None
+
+    def use_labels(self, labels: Pixels) -> Regions:
+        """Those of the plan's atlas, once they are placed."""
+        self._regions = Regions(self._numbers, labels)
+        return self._regions
 
     def measure(self, motion: Motion, raw: Volume, aligned: Pixels | None) -> dict[str, Any]:
         """The fields of a volume's `Measures`. `raw` is the modulus of a complex volume."""

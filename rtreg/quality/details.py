@@ -3,8 +3,6 @@
 from dataclasses import asdict
 from typing import Any
 
-import numpy as np
-
 from rtreg import __version__
 from rtreg.geometry.grid import Grid
 from rtreg.quality.limits import Limits
@@ -22,6 +20,6 @@ def run_details(
         "settings": asdict(settings),
         "limits": limits.model_dump(),
         "has_design": plan.design is not None,
-        "regions": [] if plan.labels is None else np.unique(plan.labels[plan.labels > 0]).tolist(),
+        "regions": list(plan.regions),
         "rtreg_version": __version__,
     }

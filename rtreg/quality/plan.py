@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from rtreg.errors import InputError
 from rtreg.geometry.grid import Floats, Grid, Pixels
 from rtreg.quality.design import Design
+from rtreg.quality.regions import numbers_in
 from rtreg.quality.steady import MAX_DUMMY_VOLUMES
 from rtreg.register.tuning import Tuning
 
@@ -23,6 +24,8 @@ class Plan:
     design: Design | None = None
     labels: Pixels | None = None
     tuning: Tuning | None = None
+    atlas_numbers: tuple[int, ...] = ()
+    """The labels of an anatomy. `labels` is None until they are placed, and may lack some."""
 
     # The rest needs the whole run, and so is for recorded ones only.
     choice: str | None = None
@@ -37,6 +40,11 @@ class Plan:
     """Make each aligned volume from its slices, at their own poses."""
     onto: Grid | None = None
     """The grid of the aligned images."""
+
+    @property
+    def regions(self) -> tuple[int, ...]:
+        """The labels that the run's records have a place for, in order."""
+        return self.atlas_numbers or (() if self.labels is None else numbers_in(self.labels))
 
     def notices(self, reference_index: int | None, length_s: float | None) -> dict[str, str | None]:
         """By topic, where a run has not gone as planned."""

@@ -9,7 +9,16 @@ from rtreg.quality.tally import Tally
 _NEARLY_ALL = 0.95  # of the planned volumes
 _LEAST_VOLUMES = 10  # for the usable share to mean anything
 # What is worth a look afterwards. The other kinds show in the usable share, or harm no data.
-_LASTING = ("not_stored", "failed_fit", "signal_drop", "spikes", "within", "task_motion", "drift")
+_LASTING = (
+    "not_stored",
+    "failed_fit",
+    "no_regions",
+    "signal_drop",
+    "spikes",
+    "within",
+    "task_motion",
+    "drift",
+)
 
 
 def judged(run: dict[str, Any], tally: Tally, alerts: list[dict[str, Any]]) -> dict[str, Any]:

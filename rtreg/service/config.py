@@ -21,7 +21,7 @@ from rtreg.quality.limits import Limits
 
 _PREFIX = "RTREG_"
 _FILE_VARIABLE = "RTREG_CONFIG"
-_PATHS = ("data_dir", "keys", "events", "labels", "watch")
+_PATHS = ("data_dir", "keys", "events", "labels", "anatomy", "watch")
 _ESCAPE = re.compile(r"[\x00-\x1f]")
 
 
@@ -101,6 +101,7 @@ class Config(BaseSettings):
     trial_type: Annotated[list[str], BeforeValidator(_several)] | None
     blocks_s: _Pair | None
     labels: _Path | None
+    anatomy: _Path | None
     watch: Annotated[list[_Path], BeforeValidator(_several)] | None
     watch_existing: bool
     poll_s: Annotated[float, Field(ge=0.005, le=60)]

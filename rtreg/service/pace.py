@@ -8,12 +8,15 @@ from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import numpy as np
+
 from rtreg.errors import ServerError
 from rtreg.geometry.grid import Grid, Pixels
 from rtreg.live.events import End, Listener, Outcome, Slices, Start
 from rtreg.live.hub import Hub
 from rtreg.live.setup import Setup
 from rtreg.quality.motion import Motion
+from rtreg.quality.plan import Plan
 from rtreg.store.database import Store
 
 _VOLUMES = 30
@@ -39,7 +42,9 @@ def volume_times_s(setup: Setup, folder: Path, grid: Grid, poses: Sequence[Pixel
         closing(Store(Path(scratch))) as store,
         closing(Hub(store, replace(setup, dummy_volumes=0))) as hub,
     ):
-        run = hub.start_run(Start(grid, poses[0].dtype, _TR_S), failures)
+        # With labels of its own, the simulated head is not fitted to a person's anatomy.
+        plan = Plan(labels=np.ones(grid.shape, np.int32) if setup.anatomy else None)
+        run = hub.start_run(Start(grid, poses[0].dtype, _TR_S, plan=plan), failures)
         try:
             for index in range(_VOLUMES):
                 done: Future[Outcome] = Future()

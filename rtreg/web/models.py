@@ -92,6 +92,9 @@ class Run(BaseModel):
     ]
     has_design: bool
     regions: list[int]
+    from_anatomy: Annotated[
+        _Matrix | None, Field(description="H from --anatomy to the reference, once it is found")
+    ] = None
     notices: list[str]
     open_alerts: Annotated[int, Field(description="How many are not acknowledged")]
     summary: Summary

@@ -79,8 +79,7 @@ class _RunOutput(Listener):
 
     def __init__(self, start: Start, address: tuple[str, int], source: Source) -> None:
         self._grid, self._address, self._source = start.grid, address, source
-        labels = start.plan.labels
-        self._labels = np.zeros(0, int) if labels is None else np.unique(labels[labels > 0])
+        self._labels = np.array(start.plan.regions, int)
         if self._labels.max(initial=0) > _MAX_LABEL:
             source.skipped("a run's region means", f"AFNI's labels end at {_MAX_LABEL}")
             self._labels = self._labels[:0]

@@ -40,12 +40,18 @@ class Level:
     """
 
     def __init__(
-        self, first: Pyramid, second: Pyramid, spacing_mm: float, count: int, cuts: int
+        self,
+        first: Pyramid,
+        second: Pyramid,
+        spacing_mm: float,
+        count: int,
+        cuts: int,
+        deep: bool = False,
     ) -> None:
         self._first, self._spacing_mm = first, spacing_mm
         self._volume, self._grid = second.at(spacing_mm)
         own, grid = first.at(spacing_mm)
-        points = first.points(count)
+        points = first.points(count, deep)
         self._world = points[in_view(grid, points)]
         bins = int(np.clip(np.sqrt(count / cuts**3) / 2, 12, 20))
         values = values_at(own, grid, self._world)[:, 0]
@@ -55,7 +61,7 @@ class Level:
         self._points = np.empty((len(values), 4), np.float32)
         self._points[:, :3] = carried(invert(self._from_unit), self._world)
         self._points[:, 3] = np.clip(np.rint((values - low) * gain), 0, bins - 1)
-        self._points[:, 3] += bins * parts_of(carried(grid.inverse, self._world), cuts)
+        self._points[:, 3] += bins * _parts(carried(grid.inverse, self._world), cuts)
         theirs = values_at(self._volume, self._grid, second.points(3000))[:, 0]
         self._binning = np.array([*_binning(theirs, bins), cuts**3])
 
@@ -121,7 +127,7 @@ def _axes(grid: Grid) -> Floats:
     return joined(left @ right, (0, 0, 0))
 
 
-def parts_of(voxels: Floats, cuts: int) -> Pixels:
+def _parts(voxels: Floats, cuts: int) -> Pixels:
     """The number of each point's box, when each axis is cut into so many like shares of them."""
     edges = np.quantile(voxels[:: 1 + len(voxels) // 2000], np.arange(1, cuts) / cuts, axis=0)
     return np.asarray((voxels >= edges[:, None]).sum(axis=0) @ cuts ** np.arange(3))

@@ -38,8 +38,10 @@ class Pyramid:
         bright = np.percentile(apart[apart >= apart.mean()], 80)
         mask = apart >= _OBJECT_SHARE * bright
         self._around = _cells(ndimage.maximum_filter(mask, 5))
+        self.sampled_mm3 = float(len(self._around) * self._outline_grid.voxel_mm.prod())
+        """The volume over which `points` spreads."""
         filled = ndimage.binary_fill_holes(mask)
-        self._core = _cells(ndimage.binary_erosion(filled, iterations=2, border_value=1))
+        self._core = _cells(ndimage.binary_erosion(filled, iterations=3, border_value=1))
         points = carried(self._outline_grid.affine, np.argwhere(mask))
         self.centre: Floats = points.mean(axis=0)
         spread = points.var(axis=0).sum() + self._outline_grid.voxel_mm.min() ** 2

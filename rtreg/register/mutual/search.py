@@ -14,6 +14,9 @@ from rtreg.register.mutual.match import LEAST_MATCH, match
 from rtreg.register.mutual.pyramid import SIX_WAYS, Pyramid
 
 _LEAST_OVERLAP = 0.25
+_FEWEST_VOXELS = 5000
+_MIRROR_MARGIN = 1.1  # a phantom may be truly symmetric
+_MIRRORED = "the images fit better with one of them mirrored, so its header may be wrong"
 _MOST_STRETCH = 1.25
 
 
@@ -34,7 +37,8 @@ def coregister(moving: Pyramid, fixed: Pyramid, scaled: bool = False) -> Link:
     first, second = (fixed, moving) if forward else (moving, fixed)
     search = _Search(first, second, ("second" if forward else "first") if scaled else None)
     link = search.best_from(_likely_starts(first, second), kept=2)
-    if link.doubt:
+    # Far from the first summit there may be a lesser one, where the mirror goes unnoticed.
+    if link.doubt and link.doubt != _MIRRORED:
         wider = search.best_from(_other_starts(first, second), kept=8)
         link = wider if not wider.doubt or wider.match > link.match else link
     return link if forward else Link(invert(link.matrix), link.information, link.match, link.doubt)
@@ -44,20 +48,45 @@ class _Search:
     def __init__(self, first: Pyramid, second: Pyramid, scaled: Scaled) -> None:
         self._first, self._second, self._scaled = first, second, scaled
         # Detail that only one image holds is noise to the fit.
-        finest_mm = 0.6 * max(first.grid.voxel_mm.min(), second.grid.voxel_mm.min())
+        coarser_mm = max(first.grid.voxel_mm.min(), second.grid.voxel_mm.min())
+        finest_mm = 0.6 * coarser_mm
         self._coarse = Level(first, second, max(first.radius_mm / 8, finest_mm), 1500, 1)
         self._middle = Level(first, second, max(first.radius_mm / 16, finest_mm), 8000, 2)
         self._fine = Level(first, second, finest_mm, 60_000, 4)
+        self._deep = Level(first, second, finest_mm, 16_000, 1, deep=True)
+        self._nudge_mm = max(first.radius_mm / 11, 1.3 * coarser_mm)
 
     def best_from(self, starts: Iterable[Floats], kept: int) -> Link:
         """From the first image to the second."""
         rough = self._distinct([self._coarse.climbed(start, 0.05) for start in starts])[:kept]
         pose = self._distinct([self._middle.climbed(each.matrix, 0.02) for each in rough])[0]
+        mirrored = self._mirrored(pose).merit > _MIRROR_MARGIN * pose.merit
         if self._scaled:
             pose = self._middle.climbed(pose.matrix, 0.01, self._scaled)
         pose = self._fine.climbed(pose.matrix, 0.003, self._scaled)
-        found = match(self._first, self._second, self._fine, pose)
-        return Link(pose.matrix, pose.information, found, _doubt(pose, found))
+        found = match(self._fine, self._deep, pose.matrix, self._nudge_mm)
+        doubt = self._doubt(pose, found) or (_MIRRORED if mirrored else None)
+        return Link(pose.matrix, pose.information, found, doubt)
+
+    def _mirrored(self, pose: Pose) -> Pose:
+        """A head is so near to symmetric that it fits its own reflection fairly well."""
+        mirrors = (joined(np.diag(1 - 2 * axis), 0, self._first.centre) for axis in np.eye(3))
+        rough = [self._coarse.climbed(pose.matrix @ mirror, 0.05) for mirror in mirrors]
+        return self._middle.climbed(self._distinct(rough)[0].matrix, 0.05)
+
+    def _doubt(self, pose: Pose, found: float) -> str | None:
+        if pose.overlap < _LEAST_OVERLAP:
+            return f"at the best pose, the images share only {pose.overlap:.0%} of the smaller view"
+        voxel_mm3 = max(each.grid.voxel_mm.prod() for each in (self._first, self._second))
+        if (voxels := pose.overlap * self._first.sampled_mm3 / voxel_mm3) < _FEWEST_VOXELS:
+            return f"the images have about {voxels:.0f} voxels in common, which may match by chance"
+        if found < LEAST_MATCH:
+            shown = int(100 * found) / 100
+            return f"at the best pose, the images match by {shown:.2f}, and {LEAST_MATCH} is needed"
+        stretches = np.linalg.svd(pose.matrix[:3, :3], compute_uv=False)
+        if (stretch := max(stretches[0], 1 / stretches[2])) > _MOST_STRETCH:
+            return f"the best fit changes a size by a factor of {stretch:.2f}"
+        return None
 
     def _distinct(self, poses: list[Pose]) -> list[Pose]:
         """The best first, and one for each summit."""
@@ -85,14 +114,3 @@ def _other_starts(first: Pyramid, second: Pyramid) -> list[Floats]:
     shifts = [between, *(between + step)]
     starts = [joined(turn, shift, first.centre) for turn in (*tilts, *quarters) for shift in shifts]
     return starts + [joined(turn, (0, 0, 0), first.centre) for turn in tilts]
-
-
-def _doubt(pose: Pose, found: float) -> str | None:
-    stretches = np.linalg.svd(pose.matrix[:3, :3], compute_uv=False)
-    if pose.overlap < _LEAST_OVERLAP:
-        return f"at the best pose, the images share only {pose.overlap:.0%} of the smaller view"
-    if found < LEAST_MATCH:
-        return f"at the best pose, the images match by {found:.2f}, and {LEAST_MATCH} is needed"
-    if (stretch := max(stretches[0], 1 / stretches[2])) > _MOST_STRETCH:
-        return f"the best fit changes a size by a factor of {stretch:.2f}"
-    return None

@@ -1,0 +1,108 @@
+"""Coregisters two files into a folder of results."""
+
+import json
+from collections.abc import Collection
+from copy import copy
+from pathlib import Path
+from typing import Any
+
+from rtreg import __version__
+from rtreg.errors import InputError
+from rtreg.formats.between import NAMES, SIDECAR, write_between
+from rtreg.formats.series import Series
+from rtreg.formats.space import Space
+from rtreg.formats.staging import staging
+from rtreg.formats.transforms import FORMATS, REJECTED, space_of, write_in
+from rtreg.geometry.affine import decompose, euler_angles
+from rtreg.geometry.grid import Pixels
+from rtreg.jobs.moving import Mover
+from rtreg.jobs.output import write_series
+from rtreg.jobs.overlay import draw_overlay
+from rtreg.jobs.references import own_reference
+from rtreg.quality.plan import Plan
+from rtreg.quality.recorded import prepare
+from rtreg.register.mutual.pyramid import Pyramid, require_thick
+from rtreg.register.mutual.search import Link, coregister
+from rtreg.register.settings import Settings, require_volume
+
+IMAGE, OVERLAY, SUMMARY = "coregistered.nii", "overlay.png", "coregistration.json"
+_RESULTS = (IMAGE, OVERLAY, SUMMARY, REJECTED, SIDECAR, *NAMES.values())
+
+
+def coregister_files(
+    moving: Series,
+    fixed: Series,
+    out: Path,
+    settings: Settings,
+    *,
+    volume: int | None,
+    scaled: bool,
+    formats: Collection[str],
+    image: bool,
+    overwrite: bool,
+) -> dict[str, Any]:
+    """Returns the summary. Of a fit that is not credible, nothing is written that could be
+    taken for a result; then this raises."""
+    (index, pixels), (fixed_index, fixed_pixels) = _chosen(moving, volume), _chosen(fixed, None)
+    ours = Pyramid(pixels, moving.grid, str(moving.path))
+    theirs = Pyramid(fixed_pixels, fixed.grid, str(fixed.path))
+    with staging(out, _RESULTS, overwrite, moving.path, fixed.path) as folder:
+        link = coregister(ours, theirs, scaled)
+        summary = {
+            "rtreg_version": __version__,
+            "moving": moving.name,
+            "moving_volume": index,
+            "fixed": fixed.name,
+            "fixed_volume": fixed_index,
+            "parameters": 9 if scaled else 6,
+            **_described(link, ours, theirs),
+        }
+        (folder / SUMMARY).write_text(json.dumps(summary, indent=2) + "\n", encoding="utf-8")
+        verdict = f"NOT CREDIBLE: {link.doubt}" if link.doubt else f"match {link.match:.2f}"
+        draw_overlay(folder / OVERLAY, ours, theirs, link.matrix, verdict)
+        if link.doubt:
+            write_in(Space(), folder / REJECTED, link.matrix, "world", overwrite=False)
+        else:
+            for name in {"world", *formats}:
+                # Given a whole run, the readers of such a format weigh its first volume.
+                space = space_of(moving.grid, moving.read(0) if FORMATS[name].about_mass else None)
+                write_between(folder, link.matrix, name, space, fixed.grid)
+        if image and not link.doubt:
+            moved, like = Mover(moving.grid, fixed.grid, settings)(pixels, link.matrix), copy(fixed)
+            like.count, like.name, like.header = 1, moving.name, fixed.header.copy()
+            like.header["cal_min"] = like.header["cal_max"] = 0  # a viewer's range for other values
+            record = {"command": "coregister", "interp": settings.interp, "grid": fixed.name}
+            write_series(folder / IMAGE, [moved], like, fixed.grid, record)
+    if link.doubt:
+        raise InputError(
+            f"the fit is not credible: {link.doubt}; check that both images show the same head, "
+            f"neither mirrored, and look at {out / OVERLAY}"
+        )
+    return summary
+
+
+def _chosen(series: Series, index: int | None) -> tuple[int, Pixels]:
+    """Of a run, by default the volume that `register` would take as its reference."""
+    require_thick(series.grid, str(series.path))
+    if index is None and series.count > 1:
+        tracker = prepare(series.grid, Settings(), Plan(), series.count, series.read)
+        own_reference(tracker)
+        index = tracker.reference_index
+    require_volume(index or 0, series.count)
+    return index or 0, series.read(index or 0)
+
+
+def _described(link: Link, moving: Pyramid, fixed: Pyramid) -> dict[str, Any]:
+    parts = decompose(link.matrix, fixed.centre)
+    axes = moving.grid.affine[:3, :3] / moving.grid.voxel_mm
+    return {
+        "status": "failed" if link.doubt else "ok",
+        "reason": link.doubt,
+        "match": link.match,
+        "information": link.information,
+        "matrix": link.matrix.tolist(),
+        "centre_mm": fixed.centre.tolist(),
+        "shift_mm": parts.shift_mm.tolist(),
+        "turn_deg": euler_angles(parts.turn, "xyz")[0].tolist(),
+        "scale": (((link.matrix[:3, :3].T @ axes) ** 2).sum(axis=0) ** 0.5).tolist(),
+    }
