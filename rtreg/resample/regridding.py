@@ -12,6 +12,7 @@ from scipy import fft
 
 from rtreg.errors import InputError
 from rtreg.geometry.grid import Floats, Shape, Volume
+from rtreg.geometry.rigid import invert
 from rtreg.resample.jit import FLOAT, VOID, array, kernel
 from rtreg.resample.nearest import pick_nearest
 from rtreg.resample.spectrum import Complexes, Spectrum
@@ -48,7 +49,7 @@ class Regridding:
             pick_nearest(source, out, matrices[0])
             np.clip(out, *limits, out=out)
             return
-        inverse = np.linalg.inv(linear)
+        inverse = invert(linear)
         periods = _periods(source.shape[:axes], out.shape[:axes], inverse, offsets)
         if periods is None:
             out[:] = np.clip(0, *limits)

@@ -107,7 +107,8 @@ class Dart:
 
     def _reference_at(self, pose: Floats) -> _Reference:
         key = tuple(np.round(pose / self._steps).tolist())
-        self._seen[key] = self._seen.pop(key, None) or self._read_reference(key * self._steps)
+        known = self._seen.pop(key, None)
+        self._seen[key] = known or self._read_reference(key * self._steps)
         if len(self._seen) > _REMEMBERED:
             del self._seen[next(iter(self._seen))]
         return self._seen[key]

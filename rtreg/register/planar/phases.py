@@ -1,5 +1,7 @@
 """The shift of each slice, from the plane that the phase of its cross spectrum makes."""
 
+from typing import TypeAlias
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
@@ -11,6 +13,8 @@ from rtreg.resample.spectrum import Complexes, Spectrum
 
 _BAND = 0.03, 0.4  # cycles in the image's grain, which is usually the longer side of a pixel
 _BELT = 2  # samples across each of the belts in which the mismatch is measured
+
+_Doubles: TypeAlias = NDArray[np.complex128]
 
 
 class PhasePlane:
@@ -52,7 +56,7 @@ def power(value: complex) -> float:
 
 
 @helper
-def _shift_back(own: Complexes, places: NDArray[np.intp], shift: Floats, out: Complexes) -> None:
+def _shift_back(own: Complexes, places: NDArray[np.intp], shift: Floats, out: _Doubles) -> None:
     most = _BELT * (places[:, 2].max() + 1)  # negative v are indexed from the end
     along, down = np.empty(most + 1, np.complex128), np.empty(2 * most + 1, np.complex128)
     along[0] = down[0] = 1
@@ -66,7 +70,7 @@ def _shift_back(own: Complexes, places: NDArray[np.intp], shift: Floats, out: Co
 
 @helper
 def _add_plane(
-    wanted: Complexes, own: Complexes, places: NDArray[np.intp], weights: Floats, shift: Floats
+    wanted: Complexes, own: _Doubles, places: NDArray[np.intp], weights: Floats, shift: Floats
 ) -> None:
     """By least squares, with each phase weighted by its magnitude too."""
     uu = uv = vv = up = vp = 0.0

@@ -10,6 +10,7 @@ from scipy import fft, ndimage
 
 from rtreg.geometry.grid import Floats, Shape, Volume
 from rtreg.geometry.plane import Plane
+from rtreg.geometry.rigid import invert
 from rtreg.register.planar.estimator import Chosen
 from rtreg.resample.jit import FLOAT, VOID, array, kernel
 from rtreg.resample.slicewise import SliceResampler
@@ -38,12 +39,13 @@ class Window:
         forth = self._plane.in_voxels(pose)
         ours, theirs = np.empty_like(self._inside), np.empty_like(self._inside)
         self._resampler.resample(self._inside, forth, ours)
-        self._resampler.resample(self._wanted, np.linalg.inv(forth), theirs)
+        self._resampler.resample(self._wanted, invert(forth), theirs)
         return ours * self._wanted, theirs * self._inside
 
     def apply(self, volume: Volume, window: Volume, chosen: Chosen) -> Volume:
         out = np.zeros((*volume.shape[:2], len(chosen)), np.float32, order="F")
-        _laplacian(volume, window, chosen, *self._by_axis, out.T)
+        by_i, by_j = self._by_axis
+        _laplacian(volume, window, chosen, by_i, by_j, out.T)
         return out
 
     def response(self, frequencies: Floats) -> Floats:
