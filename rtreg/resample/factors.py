@@ -112,7 +112,8 @@ def candidates(matrix: Floats, centre: Floats) -> list[Chain]:
     pivot = pivots[0][0]
     square = matrix[:3, pivot]
     signs = np.where(square.diagonal() < 0, -1.0, 1.0)
-    volume = _tidy(float(np.linalg.det(square) * signs.prod()))
+    volume = float(np.linalg.det(square) * signs.prod())
+    volume = _tidy(volume) or volume
     for axis in range(1 if volume == 1 else 3):
         scales = signs.copy()
         scales[axis] *= volume

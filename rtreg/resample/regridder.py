@@ -91,7 +91,7 @@ class Regridder(Resampler):
                 matrix[axis, 3] += _THICKENED
             elif self._interp not in taps.ORDERS and not whole:
                 source = _doubled(source, axis)
-                matrix[axis] *= 2
+                matrix[axis] = 2 * matrix[axis] + (0, 0, 0, 1)
         return source if source.strides[0] == 4 else np.asfortranarray(source), matrix
 
     def _mix(
@@ -145,7 +145,10 @@ def _part(out: Volume, matrix: Floats, box: tuple[slice, ...]) -> tuple[Volume, 
 
 
 def _doubled(volume: Volume, axis: int) -> Volume:
-    """With a sample between each two, by Fourier interpolation. Heptic is exact on the result."""
+    """With a sample between each two, by Fourier interpolation. Heptic is exact on the result.
+
+    One more sample at each end covers the half voxel past the outer centres.
+    """
     lines = np.moveaxis(volume, axis, -1)
     size = lines.shape[-1]
     period = fft.next_fast_len(size + 2 * MARGIN, real=True)
@@ -154,6 +157,6 @@ def _doubled(volume: Volume, axis: int) -> Volume:
     gap = lines[..., -1:] + (lines[..., :1] - lines[..., -1:]) * blend
     padded = np.concatenate([lines, gap], axis=-1)
     ramp = np.exp(1j * np.pi * fft.rfftfreq(period)).astype(np.complex64)
-    both = np.repeat(lines, 2, axis=-1)
-    both[..., 1::2] = fft.irfft(fft.rfft(padded) * ramp, period)[..., :size]
+    both = np.repeat(lines, [3] + [2] * (size - 1), axis=-1)
+    both[..., 2::2] = fft.irfft(fft.rfft(padded) * ramp, period)[..., :size]
     return np.moveaxis(both, -1, axis)

@@ -79,7 +79,13 @@ def test_every_matrix_has_a_chain_that_keeps_the_detail():
     random = np.random.default_rng(1)
     no_minors = np.array([[1, 1, -1], [1, 1, 1], [-1, 1, 1.0]])
     near = [np.diag([2, 0.5, 1]) + random.normal(0, 10.0**-n, (3, 3)) for n in range(2, 12)]
-    for linear in [*PIVOTS, no_minors, *near, *(wild(random, 3) for _ in range(60))]:
+    for linear in [
+        *PIVOTS,
+        no_minors,
+        no_minors / 1e3,
+        *near,
+        *(wild(random, 3) for _ in range(60)),
+    ]:
         matrix = centred(linear, SOURCE, OUT)
         chain = best_route(matrix, SOURCE, OUT, 7).chain
         assert_allclose(chain.product()[:, :3], matrix[:, :3], atol=4e-6)
@@ -202,6 +208,21 @@ def test_small_and_flat_volumes(shape):
         flat, matrix = np.full(shape, 3, np.float32), centred(linear, shape, OUT)
         for interp in "heptic", "linear":
             assert_allclose(regrid(flat, matrix, OUT, interp, hold=True), 3, rtol=1e-5)
+
+
+@pytest.mark.parametrize("interp", ["nearest", *ERRORS])
+def test_the_whole_view_is_written_and_nothing_around_the_output(interp):
+    random = np.random.default_rng(13)
+    for pivot in PIVOTS[::3]:
+        source, shape = map(tuple, random.choice([1, 2, 7, 16, 17], (2, 3)).tolist())
+        parallel = np.diag(random.uniform(0.2, 2, 3))
+        matrix = centred((wild(random, 1), parallel)[random.integers(2)] @ pivot, source, shape)
+        around = np.full(np.add(shape, 2), np.nan, np.float32, order="F")
+        out, inside = around[1:-1, 1:-1, 1:-1], depth(matrix, source, shape)
+        regridder = Regridder(Grid(source, np.eye(4)), Grid(shape, np.eye(4)), interp)
+        regridder.resample(np.full(source, 2, np.float32, order="F"), matrix, out)
+        assert np.isnan(around).sum() == around.size - out.size
+        assert_allclose(out, 2 * (inside > -0.5), atol=1e-4)
 
 
 @pytest.mark.parametrize("axis", range(3))
