@@ -13,6 +13,8 @@ from rtreg.register.mutual.pyramid import Pyramid, carried
 
 Scaled = Literal["first", "second"] | None
 """The image along whose voxel axes the fit may stretch, if any."""
+ENOUGH_POINTS = 60_000
+"""To rate a pose. More only make a climb end more exactly."""
 _FEWEST_POINTS = 60
 _RANGE_PERCENT = (0.2, 99.8)
 
@@ -49,6 +51,7 @@ class Level:
         deep: bool = False,
     ) -> None:
         self._first, self._spacing_mm = first, spacing_mm
+        self._thinning = max(count // ENOUGH_POINTS, 1)
         self._volume, self._grid = second.at(spacing_mm)
         own, grid = first.at(spacing_mm)
         points = first.points(count, deep)
@@ -66,13 +69,13 @@ class Level:
         self._binning = np.array([*_binning(theirs, bins), cuts**3])
 
     def rated(self, matrix: Floats) -> Pose:
-        points = self._shared(matrix)
+        points = self._shared(matrix, self._thinning)
         if len(points) < _FEWEST_POINTS:
             return Pose(matrix)
         found = np.empty_like(points)
         read(self._volume, points, self._grid.inverse @ matrix @ self._from_unit, found)
         height = information(points, found, self._binning, False, np.empty((3, 4)))
-        return Pose(matrix, height, len(points) / len(self._points))
+        return Pose(matrix, height, len(points) / len(self._points[:: self._thinning]))
 
     def climbed(self, matrix: Floats, precision: float, scaled: Scaled = None) -> Pose:
         """The summit above a pose, to within a share of the spacing.
@@ -95,8 +98,9 @@ class Level:
         placement(parameters, frames, scaled == "first", found := np.empty((4, 4)))
         return self.rated(self._grid.affine @ found @ invert(self._from_unit))
 
-    def _shared(self, matrix: Floats) -> Volume:
-        return self._points.compress(in_view(self._grid, self._world, matrix), axis=0)
+    def _shared(self, matrix: Floats, step: int = 1) -> Volume:
+        seen = in_view(self._grid, self._world[::step], matrix)
+        return self._points[::step].compress(seen, axis=0)
 
 
 def in_view(grid: Grid, points: Floats, matrix: Floats | None = None) -> Pixels:

@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 from rtreg.geometry.affine import joined
 from rtreg.geometry.grid import Floats
 from rtreg.geometry.rigid import invert
-from rtreg.register.mutual.level import Level, Pose, Scaled
+from rtreg.register.mutual.level import ENOUGH_POINTS, Level, Pose, Scaled
 from rtreg.register.mutual.match import LEAST_MATCH, match
 from rtreg.register.mutual.pyramid import SIX_WAYS, Pyramid
 
@@ -52,7 +52,11 @@ class _Search:
         finest_mm = 0.6 * coarser_mm
         self._coarse = Level(first, second, max(first.radius_mm / 8, finest_mm), 1500, 1)
         self._middle = Level(first, second, max(first.radius_mm / 16, finest_mm), 8000, 2)
-        self._fine = Level(first, second, finest_mm, 60_000, 4)
+        self._voxels = first.sampled_mm3 / max(
+            each.grid.voxel_mm.prod() for each in (first, second)
+        )
+        count = ENOUGH_POINTS * min(max(round(self._voxels / 2 / ENOUGH_POINTS), 1), 3)
+        self._fine = Level(first, second, finest_mm, count, 4)
         self._deep = Level(first, second, finest_mm, 16_000, 1, deep=True)
         self._nudge_mm = max(first.radius_mm / 11, 1.3 * coarser_mm)
 
@@ -77,8 +81,7 @@ class _Search:
     def _doubt(self, pose: Pose, found: float) -> str | None:
         if pose.overlap < _LEAST_OVERLAP:
             return f"at the best pose, the images share only {pose.overlap:.0%} of the smaller view"
-        voxel_mm3 = max(each.grid.voxel_mm.prod() for each in (self._first, self._second))
-        if (voxels := pose.overlap * self._first.sampled_mm3 / voxel_mm3) < _FEWEST_VOXELS:
+        if (voxels := pose.overlap * self._voxels) < _FEWEST_VOXELS:
             return f"the images have about {voxels:.0f} voxels in common, which may match by chance"
         if found < LEAST_MATCH:
             shown = int(100 * found) / 100
