@@ -11,6 +11,7 @@ from tempfile import TemporaryDirectory
 from benchmarks import (
     accuracy,
     affine,
+    coregister,
     dart,
     endurance,
     figure,
@@ -38,6 +39,7 @@ PARTS = {
     "kspace": kspace.kspace,
     "dart": dart.dart,
     "filters": filters.filters,
+    "coregister": coregister.coregistration,
     "tracking": tracking.accuracy,
     "jerks": tracking.live,
     "latency": live.latency,
@@ -65,7 +67,7 @@ if unknown := set(chosen) - set(PARTS):
 
 results = {}
 for part in chosen:
-    if part in ("known", "real") and not DATA.is_dir():
+    if part in ("known", "real", "coregister") and not DATA.is_dir():
         print(f"Left out {part}: the test data in ../shared is absent.\n")
         continue
     with TemporaryDirectory() as scratch:
