@@ -148,8 +148,7 @@ def register_file(
             write_image(folder / f"{name}.nii", carrier.map(pixels) if carrier else pixels, onto)
         notices = [*plan.notices(tracker.reference_index, tr_s and tr_s * series.count).values()]
         notices += tracker.notices().values()
-        if placed:
-            notices.append(placed.notice)
+        notices += [each.notice for each in (within, placed) if each]
         if placed and image:
             write_image(folder / _LABELS, placed.labels, grid)
         if not tr_s:
@@ -182,6 +181,12 @@ def register_file(
 def _groups(series: Series, tr_s: float | None, settings: Settings) -> Groups | None:
     if not (settings.track_slices or settings.planar):
         return None
+    from rtreg.jobs.retiming import require_slices_along_k, require_unshifted_along_k
+
+    if not settings.planar:
+        require_unshifted_along_k(series)
+    elif series.grid.shape[2] > 1:
+        require_slices_along_k(series)
     if tr_s is None and not settings.planar:
         raise InputError(f"{series.name} states no TR that can be in seconds; give --tr-s")
     try:
@@ -189,6 +194,5 @@ def _groups(series: Series, tr_s: float | None, settings: Settings) -> Groups | 
     except InputError as error:
         raise InputError(
             f"the slices of {series.name} cannot be tracked, as {error}; give their times in "
-            "seconds as SliceTiming in a JSON file beside the image (rtreg convert makes an "
-            "image of scanner files)"
+            "seconds as SliceTiming in a JSON file beside a NIfTI image"
         ) from None

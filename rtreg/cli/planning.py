@@ -16,7 +16,7 @@ from rtreg.quality.alerts import SHORTEST_TR_S
 from rtreg.quality.design import Design
 from rtreg.quality.plan import CHOICES, Plan
 from rtreg.quality.regions import labels_on
-from rtreg.register.settings import LONGEST_TR_S, Settings, require_volume
+from rtreg.register.settings import LONGEST_TR_S, require_volume
 
 log = logging.getLogger(__name__)
 
@@ -85,12 +85,25 @@ def timing(series: Series, tr_s: float | None) -> tuple[float | None, list[float
     return tr_s, slice_times_s
 
 
-def times_for_tracking(
-    series: Series, settings: Settings, tr_s: float | None, times_s: list[float] | None
-) -> list[float] | None:
-    """The slice times that `timing` found, or else the header's. A 2D method can do without."""
-    from rtreg.jobs.retiming import header_times, require_unshifted_along_k
+def times_in_header(series: Series, tr_s: float | None) -> list[float] | None:
+    from rtreg.jobs.retiming import header_times
 
-    if not settings.planar:
+    times_s = header_times(series, tr_s) if tr_s else None
+    return times_s if tr_s and times_s and max(times_s) <= tr_s else None
+
+
+def times_to_send(series: Series, tr_s: float, times_s: list[float] | None) -> list[float] | None:
+    """What `timing` found, or else the header's. None if a server would be misled by them."""
+    from rtreg.jobs.retiming import require_unshifted_along_k
+
+    try:
         require_unshifted_along_k(series)
-    return times_s or (header_times(series, tr_s) if tr_s else None)
+    except InputError as error:
+        log.warning("sending no slice times: %s", error)
+        return None
+    if times_s and len(times_s) != series.grid.shape[2]:
+        raise InputError(
+            f"{series.name} has {len(times_s)} slice times for {series.grid.shape[2]} slices; "
+            "correct SliceTiming in the JSON file"
+        )
+    return times_s or times_in_header(series, tr_s)

@@ -67,7 +67,7 @@ def register(
     grid: Onto = None,
 ) -> None:
     """Register a recorded run: writes registered.nii, motion.tsv and motion.world.txt."""
-    from rtreg.cli.planning import open_series, plan_for, times_for_tracking, timing
+    from rtreg.cli.planning import open_series, plan_for, times_in_header, timing
     from rtreg.formats.motion_table import MATRICES, TABLE
     from rtreg.quality.limits import Limits
     from rtreg.quality.plan import CHOICES
@@ -102,7 +102,7 @@ def register(
         plan = replace(plan, reweight=reweight, parent=matrix, onto=onto, rebuild=rebuild)
         tr_s, times_s = timing(series, tr_s)
         if settings.track_slices or settings.planar:
-            series.slice_times_s = times_for_tracking(series, settings, tr_s, times_s)
+            series.slice_times_s = times_s or times_in_header(series, tr_s)
         motions = register_file(
             series,
             tr_s,

@@ -64,7 +64,7 @@ def replay(
     seed: Annotated[int, _fault("N", "Chooses where the faults fall.")] = 0,
 ) -> None:
     """Send a recorded run as a scanner would."""
-    from rtreg.cli.planning import open_series, plan_for, timing
+    from rtreg.cli.planning import open_series, plan_for, times_to_send, timing
     from rtreg.client import Client
     from rtreg_sim.delivery import Faults
     from rtreg_sim.replay import play
@@ -95,6 +95,7 @@ def replay(
         tr_s, slice_times_s = timing(series, tr_s)
         if tr_s is None:
             raise InputError(f"{series.name} states no TR that can be in seconds; give --tr-s")
+        slice_times_s = times_to_send(series, tr_s, slice_times_s)
         design = measuring.read_design(events, trial_type, blocks_s)
         plan = plan_for(series, reference, weights, dummy_volumes, design, labels)
         grid, count, name = series.grid, series.count, series.name[:200] if name is None else name

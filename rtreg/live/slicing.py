@@ -48,6 +48,8 @@ class Slicing:
             if (earlier := self._untimed.popleft()).index < motion.index:
                 self._journal.slices(self._depth, 0, self._within.volume(earlier, None))
         found = self._within.volume(motion, tracker.raw if whole else None)
+        if self._within.notice != self._notice:
+            self._notify(self._within.notice)
         self._journal.slices(self._depth, 0, found)
         return self._within.spread_mm(found)
 
@@ -73,6 +75,9 @@ class Slicing:
         except InputError as error:
             notice = _NEEDS.format(error)
         if notice != self._notice or (groups and self._within is None):
-            self._journal.amend({"notices.slices": notice})
-            self._notice = notice
+            self._notify(notice)
         return groups
+
+    def _notify(self, notice: str | None) -> None:
+        self._journal.amend({"notices.slices": notice})
+        self._notice = notice

@@ -22,9 +22,9 @@ KINDS = {
     "sustained": ("act", "Talk to the participant"),
     "few_usable": ("act", "Stop and repeat"),
     "behind": ("watch", "The display is late"),
+    "within": ("watch", "Moved during a volume"),
     "spikes": ("watch", "Watch the images"),
     "jerk": ("watch", "Watch the head"),
-    "within": ("watch", "Moved during a volume"),
     "task_motion": ("watch", "Moving with the task"),
     "drift": ("watch", "The head has drifted"),
 }

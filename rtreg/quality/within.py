@@ -10,6 +10,7 @@ from rtreg.geometry.grid import Floats, Grid, Pixels, Volume
 from rtreg.geometry.rigid import PARAMETERS, invert, to_parameters
 from rtreg.quality.displacement import widest_displacement
 from rtreg.quality.motion import Motion, SliceMotion
+from rtreg.quality.recurrence import Recurrence
 from rtreg.quality.tracker import Tracker
 from rtreg.register.track.groups import Groups
 
@@ -20,6 +21,11 @@ if TYPE_CHECKING:
 _LIKE_CONTRAST = 0.08  # the median misfit of a volume's slices
 _PLAINLY_MOVED_MM = 1.0
 _STILL = np.eye(4)
+_MOVED = (
+    "The head seems to have moved by {0:.1f} mm during the reference, since every volume shows "
+    "the same motion. Slices are fitted to volume {1} from there on; before it, the motion "
+    "within volumes is overstated. Use that volume as the reference to measure them all."
+)
 
 
 class Within:
@@ -31,6 +37,8 @@ class Within:
         self._anchor = _STILL
         """The pose of the volume that the slices are fitted to."""
         self._proven = False
+        self._recurrence = Recurrence(grid.centre)
+        self.notice: str | None = None
 
     def volume(self, motion: Motion, raw: Volume | None) -> list[SliceMotion]:
         """The final poses of each volume in turn. `raw` is None if its pixels are not at hand."""
@@ -94,11 +102,20 @@ class Within:
             self._proven = True
             # A whole volume can be fitted across contrasts, but a single slice is led astray.
             if np.nanmedian(course.misfit) > _LIKE_CONTRAST:
-                self._anchor = motion.matrix
-                self._follower = self._new_follower(raw)
-                self._follower.reference(motion.index)
-                return [("assumed", motion.matrix)] * len(course)
+                return self._adopt(motion.index, motion.matrix, raw)
+        if motion.matrix is not None and not self.notice:
+            measured = np.where(course.measured[:, None, None], course.poses, np.nan)
+            if self._recurrence.recurs(measured):
+                self.notice = _MOVED.format(self._recurrence.least_mm, motion.index)
+                return self._adopt(motion.index, motion.matrix, raw)
         return self._found(course)
+
+    def _adopt(self, index: int, pose: Floats, raw: Volume) -> list[tuple[str, Floats]]:
+        """From now on, fit slices to this volume and not to the reference."""
+        self._anchor = pose
+        self._follower = self._new_follower(raw)
+        self._follower.reference(index)
+        return [("assumed", pose)] * len(self.groups.slices)
 
     def _found(self, course: "Course") -> list[tuple[str, Floats]]:
         statuses = np.where(course.lost, "failed", np.where(course.measured, "ok", "assumed"))

@@ -17,10 +17,10 @@ from rtreg.geometry.grid import Grid
 from rtreg.register.settings import Settings
 from tests.data import load_matrices
 from tests.exports import Export, assert_same_in_world, drop
-from tests.heads import client
+from tests.heads import client, save
 from tests.in_plane import AXIAL, MOVES, in_plane, slab, slabs
 from tests.ingest.test_mrd import CLOSE, header, image
-from tests.servers import Server, eventually, rtreg
+from tests.servers import Server, assert_refused, eventually, rtreg
 from tests.simulated import measured
 from tests.streams import connect
 
@@ -87,6 +87,13 @@ def test_what_would_leave_the_plane_is_refused():
             measured(volumes, AXIAL, settings=SLICEWISE, **plan)
     found = measured(volumes, AXIAL, settings=SLICEWISE, visit=(volumes[..., 1], own), onto=own)
     assert_allclose(found.motions[0].matrix, np.linalg.inv(TRUTH[1]), atol=0.02)
+
+
+def test_slices_along_another_axis_are_refused(tmp_path):
+    (tmp_path / "bold.json").write_text(json.dumps({"SliceEncodingDirection": "j"}))
+    source = save(tmp_path / "bold.nii")
+    done = rtreg("register", source, "--out", tmp_path / "out", "--method", "slicewise")
+    assert_refused(done, "slices along j")
 
 
 def test_one_slice_of_dicom_is_registered_and_reported(tmp_path):

@@ -92,8 +92,9 @@ def test_poses_come_with_the_slices_and_end_as_the_offline_ones(server, scan, ro
         for index in (0, 1):
             send(sender, volumes, index, order)
         run = server.wait(name, 2)
-        send(sender, volumes, 2, order[:-1])
-        early = eventually(lambda: (got := server.slice_motion(run)[52:])[24:] and got)
+        for n, k in enumerate(order[:-1]):  # in a burst, one file could overtake another
+            send(sender, volumes, 2, [k])
+            early = eventually(lambda n=n: (got := server.slice_motion(run)[52:])[n:] and got)
         assert len(server.motion(run["id"])) == 2
         assert {(each["index"], each["provisional"]) for each in early} == {(2, True)}
         assert [early[n]["z_mm"] for n in (4, 20)] == pytest.approx([-1, 0], abs=0.25)

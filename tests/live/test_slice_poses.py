@@ -1,12 +1,14 @@
 """Poses by slice, from a real server."""
 
+import json
 import signal
 
+import nibabel as nib
 import numpy as np
 import pytest
 
 from tests.by_slice import at_poses, results_in, tracked, volumes_of
-from tests.heads import client, pose
+from tests.heads import client, pose, save
 from tests.servers import Server, eventually, receive, rtreg
 from tests.simulated import SMALL, simulated
 
@@ -91,6 +93,27 @@ def test_a_run_without_times_is_taken_and_told_what_it_lacks(tracking, scan):
     assert any("Slices are not tracked" in text for text in tracking.run(run.run_id)["notices"])
     assert slice_motion(tracking, run.run_id) == []
     assert "motion-by-slice.tsv" not in tracking.get(f"/api/runs/{run.run_id}/files").json()
+
+
+def test_the_page_is_told_of_motion_during_the_reference(tracking, scan):
+    volumes, start, _ = scan
+    with client(tracking, **start, dummy_volumes=0) as run:
+        for index in 3, 1, 2:
+            run.measures(run.send_volume(volumes[..., index]))
+    assert any("during the reference" in text for text in tracking.run(run.run_id)["notices"])
+
+
+@pytest.mark.parametrize("corrected", [False, True])
+def test_replay_sends_a_headers_times_unless_they_were_corrected(tracking, tmp_path, corrected):
+    image = nib.load(save(tmp_path / "plain.nii")).slicer[..., :1]
+    image.header.set_dim_info(slice=2)
+    image.header["slice_code"] = 2
+    image.to_filename(source := tmp_path / "bold.nii")
+    (tmp_path / "bold.json").write_text(json.dumps({"SliceTimingCorrected": corrected}))
+    done = rtreg("replay", source, "--to", tracking.endpoint, "--speed", "max")
+    times_s = tracking.run(done.stdout.split()[1].rstrip(":"))["slice_times_s"]
+    assert times_s == (None if corrected else pytest.approx(np.arange(30)[::-1] / 15))
+    assert ("already corrected" in done.stderr) == corrected
 
 
 def test_a_run_that_outlives_its_server_has_the_same_poses(scan, tmp_path):

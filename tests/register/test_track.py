@@ -167,6 +167,29 @@ def test_a_reference_from_outside_invents_no_motion(contrast):
     assert errors.mean() < (0.1 if contrast == "bold" else 0.4)
 
 
+def test_motion_during_the_reference_is_noticed_and_not_laid_on_later_volumes():
+    (run, volumes), moved = still(), jerked(1.5, 0, 0, 0, 0, 1)[0][..., 2:]
+    late, truth = jerked(0, 0, -1, 0, 0, 0)
+    volumes = np.concatenate([moved, volumes, late[..., 2:]], axis=-1)
+    found = tracked(volumes, run.affine, run.slice_times_s)
+    (notice,) = found.run["notices"]
+    assert "during the reference" in notice
+    assert "volume 2 " in notice
+    assert found.within_mm[3] < 0.1
+    assert found.within_mm[4] == pytest.approx(1, abs=0.15)
+    truth = truth @ found.motions[2].matrix
+    assert Scorer(volumes[..., 1], run.affine).errors_mm(found.poses[4:], truth).mean() < 0.1
+
+
+def test_a_steady_drift_is_not_taken_for_motion_during_the_reference():
+    run, volumes = still()
+    ramps = [[pose(n + s / run.tr_s, 0, 0, 0, 0, 0) for s in run.slice_times_s] for n in range(3)]
+    volumes = np.stack([volumes[..., 0], *(at_poses(run, each) for each in ramps)], axis=-1)
+    found = tracked(volumes, run.affine, run.slice_times_s)
+    assert found.run["notices"] == []
+    assert found.within_mm[1:].min() > 0.7
+
+
 def test_a_mask_on_every_volume_does_not_hold_the_slices_still():
     run, (volumes, truth) = still()[0], jerked(1, 0, 0, 0, 0, 1)
     i, j, _ = np.indices(run.shape)
@@ -208,6 +231,7 @@ def test_groups_forgive_a_scanner_its_rounding():
         (None, "not known"),
         ([0, 1], "2 times for 30 slices"),
         ([0] * 30, "the same time"),
+        ([k / 8000 for k in range(30)], "span only"),
         ([*range(30)], "between 0 and the TR"),
     ],
 )

@@ -114,6 +114,9 @@ def test_a_2d_method_draws_nothing_that_it_cannot_see(visit, tmp_path):
         expect(page.locator("#plot-shifts")).to_contain_text("right: not measured")
         expect(page.locator("#plot-turns")).to_contain_text("tilt, shake: not measured")
         assert rightward(page)(1.5) is None
+        assert "within" not in page.inner_text("#plot-fd")
+        expect(page.locator("#within_mm")).to_be_hidden()
+        assert "not measured" not in page.inner_text("#readout")
 
 
 def test_a_run_without_slice_poses_shows_none_and_a_long_one_loses_no_slice(visit, server):

@@ -10,6 +10,7 @@ from rtreg.errors import InputError
 
 # Scanners round their times to 2.5 ms, so those of one multiband group can differ by a step.
 _TOGETHER_S = 0.003
+_LEAST_SPAN = 0.0015  # of the TR: seconds that were divided by 1000 span less
 
 
 @dataclass(frozen=True)
@@ -44,4 +45,6 @@ def _checked(times_s: Sequence[float] | None, depth: int, tr_s: float) -> np.nda
         raise InputError(f"their times do not lie between 0 and the TR of {tr_s:g} s")
     if depth > 1 and min(times_s) == max(times_s):
         raise InputError("they all have the same time")
+    if depth > 1 and (span_s := max(times_s) - min(times_s)) < _LEAST_SPAN * tr_s:
+        raise InputError(f"their times span only {span_s:g} s of a TR of {tr_s:g} s")
     return np.array(times_s, np.float64)

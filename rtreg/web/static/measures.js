@@ -20,8 +20,8 @@ const cells = MEASURES.map(([title, key]) => {
   return cell;
 });
 
-export function showMeasures(measures, hasPoses) {
-  reveal(byId("within_mm").parentNode, hasPoses);
+export function showMeasures(measures, hasWithin) {
+  reveal(byId("within_mm").parentNode, hasWithin);
   MEASURES.forEach(([, key, digits, unit], n) =>
     put(cells[n], fixed(measures?.[key], digits, unit)),
   );

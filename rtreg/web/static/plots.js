@@ -17,7 +17,7 @@ const FD = { key: "fd_mm", name: "raw", colour: "text", capped: true };
 const FILTERED = { key: "fd_filtered_mm", name: "filtered", colour: "first" };
 const WITHIN = { key: "within_mm", name: "within", colour: "third", capped: true };
 
-function fdPlot({ limits, summary }, { records }) {
+function fdPlot({ limits, summary }, { records, unseen }) {
   const plot = {
     series: summary.usable[0].filtered_volumes !== null ? [FD, FILTERED] : [FD],
     least: [0, 1.6 * limits.usable_fd_mm],
@@ -31,7 +31,7 @@ function fdPlot({ limits, summary }, { records }) {
       { value: limits.jerk_mm, colour: "act", name: "jerk" },
     ],
   };
-  if (!records.hasPoses) return plot;
+  if (!records.hasPoses || unseen) return plot;
   return {
     series: [...plot.series, WITHIN],
     least: [0, Math.max(plot.least[1], 1.1 * limits.within_mm)],
@@ -81,7 +81,7 @@ function showLegend(legend, { series, absent = [], rules = [], backdrop }, colum
   });
 }
 
-function describe(records, index, { tr_s, limits, shape }) {
+function describe({ run: { tr_s, limits }, records, unseen }, index) {
   const [motion, measures] = [records.motion[index], records.measures[index]];
   if (!motion) return "No volume yet";
   const remarks = [`Volume ${index}`, clock(index * tr_s)];
@@ -90,7 +90,7 @@ function describe(records, index, { tr_s, limits, shape }) {
   if (measures?.within_mm > limits.within_mm) {
     remarks.push(`moved ${fixed(measures.within_mm, 2, " mm")} within it`);
   }
-  if (records.hasPoses && shape[2] > 1 && motion.status === "ok" && measures?.within_mm === null) {
+  if (records.hasPoses && !unseen && motion.status === "ok" && measures?.within_mm === null) {
     remarks.push("its slices were not measured");
   }
   const { count, failed } = records.poses.tally(index);
@@ -124,7 +124,7 @@ export function createPlots(timeline, redraw) {
     carpet(view);
     axis(view, run.tr_s);
 
-    const text = describe(records, index, run);
+    const text = describe(feed, index);
     put(byId("readout"), text);
     mark(byId("run"), "data-cursor", cursor !== null);
     mark(byId("plots"), "aria-valuemax", Math.max(records.motion.length - 1, 0));

@@ -45,7 +45,7 @@ export function createRunPage(redraw) {
     showPlots(feed);
     showSlices(feed, timeline.cursor);
     showAlerts(run, records);
-    showMeasures(measures, records.hasPoses);
+    showMeasures(measures, records.hasPoses && !feed.unseen);
     showRegions(run.regions, measures);
     reveal(byId("more"), visit);
     if (visit) showVisit(run, visit);
