@@ -240,9 +240,11 @@ def test_the_commands_pass_a_plan_on(server, tmp_path):
     assert (run["visit"], run["planned_volumes"]) == ("v", 5)
     live = server.get(f"/api/runs/{run['id']}/files/motion.tsv").text
     offline = (tmp_path / "out/motion.tsv").read_text()
-    assert [row.split("\t")[:-2] for row in live.splitlines()] == [
-        row.split("\t")[:-2] for row in offline.splitlines()
-    ]
+    tables = [[row.split("\t") for row in text.splitlines()] for text in (live, offline)]
+    timed = tables[0][0].index("latency_ms")
+    for row in (*tables[0], *tables[1]):
+        del row[timed : timed + 2]  # and the backlog
+    assert tables[0] == tables[1]
     assert json.loads((tmp_path / "out/motion.json").read_text())["events"] == "events.tsv"
     bad = tmp_path / "bad"
     assert_refused(rtreg("register", bold, "--out", bad, "--breathing-bpm", "12-18"), "TR of 2 s")
