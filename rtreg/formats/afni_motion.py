@@ -31,7 +31,7 @@ def to_afni(matrix: Floats, grid: Grid) -> Floats:
     about_z, about_x, about_y = turn.as_euler("zxy", degrees=True)
     x, y, z = correction[:3, 3]
     # Adding zero turns -0.0 into 0.0.
-    return np.array([about_z, -about_x, -about_y, z, -x, -y]) + 0.0
+    return np.array([about_z, -about_x, -about_y, z, -x, -y], np.float64) + 0.0
 
 
 def _frame(grid: Grid) -> Floats:

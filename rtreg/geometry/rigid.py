@@ -49,7 +49,7 @@ def to_parameters(matrix: Floats, centre: Floats) -> Floats:
         a * x + b * y + c * z + d - at for (a, b, c, d), at in zip(r, (x, y, z), strict=False)
     ]
     # Adding zero turns -0.0 into 0.0, which reads better in a table.
-    return np.array([*shifts, *turns]) + 0.0
+    return np.array([*shifts, *turns], np.float64) + 0.0
 
 
 def invert(matrix: Floats) -> Floats:

@@ -63,7 +63,8 @@ class Spectrum:
         """If `planar`, the volume may have fewer slices than there is room for."""
         count = volume.shape[2]
         rows, planes = self._rows[:count], self._planes[:count]
-        _pad(volume, *self._scales, rows)
+        along_i, along_j, along_k = self._scales
+        _pad(volume, along_i, along_j, along_k, rows)
         _spread(np.asarray(fft.rfft(rows), np.complex64), self._period, planes)
         _transform(planes, 1)
         if not self._planar:
