@@ -23,14 +23,17 @@ TURNS_DEG = (10, -14, 17), (40, 35, 45)
 MARGIN = 12  # voxels. Nearer to a face, the error shows how each program pads
 
 
-def timed(work):
-    """The best CPU time in ms, of as many as five calls that fit in a second, and the result."""
-    rounds = []
-    while len(rounds) < 5 and sum(rounds) < 1:
-        began = time.process_time()
-        result = work()
-        rounds.append(time.process_time() - began)
-    return 1000 * min(rounds), result
+def timed(works):
+    """Each one's best CPU time in ms, and its result. They take turns, so that noise hits all."""
+    best, results, rounds = [np.inf] * len(works), [None] * len(works), 0
+    deadline = time.process_time() + 2
+    while rounds < 2 or time.process_time() < deadline:
+        for n, work in enumerate(works):
+            began = time.process_time()
+            results[n] = work()
+            best[n] = min(best[n], 1000 * (time.process_time() - began))
+        rounds += 1
+    return best, results
 
 
 def linear_by_shears(volume, matrix):
@@ -54,16 +57,16 @@ def rows_for(size, turn_deg):
     for interp, order in ORDERS.items():
         if order > 3 and size > min(SIZES):
             continue
-        peer_ms, peer = timed(partial(ndimage.affine_transform, in_c_order, matrix, order=order))
         ours = partial(move, affine=np.eye(4), matrix=np.linalg.inv(matrix), interp=interp)
-        ms, found = timed(partial(ours, volume))
-        c_ms = timed(partial(ours, in_c_order))[0]
-        ratios = f"{peer_ms / ms:.1f}", f"{peer_ms / c_ms:.1f}"
+        works = [partial(ndimage.affine_transform, in_c_order, matrix, order=order)]
+        works += [partial(ours, volume), partial(ours, in_c_order)]
+        works += [partial(linear_by_shears, volume, matrix)] * (interp == "linear")
+        ms, results = timed(works)
+        ratios, errors = [f"{ms[0] / each:.1f}" for each in ms], list(map(error, results))
         how = HOW.get(interp, "shears")
-        yield [f"{size}³", interp, how, f"{ms:.1f}", *ratios, error(found), error(peer)]
+        yield [f"{size}³", interp, how, f"{ms[1]:.1f}", *ratios[1:3], errors[1], errors[0]]
         if interp == "linear":
-            ms, found = timed(partial(linear_by_shears, volume, matrix))
-            figures = f"{ms:.1f}", f"{peer_ms / ms:.1f}", "–", error(found), error(peer)
+            figures = f"{ms[3]:.1f}", ratios[3], "–", errors[3], errors[0]
             yield [f"{size}³", interp, "shears alone, not `move`", *figures]
 
 

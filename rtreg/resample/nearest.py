@@ -28,7 +28,8 @@ def bytes_ahead(m: Floats, strides: tuple[int, ...]) -> int:
 def pick_nearest(source: Volume, out: Volume, m: Floats) -> None:
     """out(v) = the source's voxel nearest to m·v, or zero outside the source."""
     (ni, nj, nk), (si, sj, sk) = source.shape, source.strides
-    places, zero = np.empty(_RUN, np.intp), np.zeros(1, np.float32)
+    # Addresses are exact as float64, which AVX2 can multiply in vectors, unlike int64.
+    places, zero = np.empty(_RUN), np.zeros(1, np.float32)
     dx, dy, dz, ahead = m[0, 0], m[1, 0], m[2, 0], bytes_ahead(m, source.strides)
     for top in range(0, out.shape[1], _BAND):
         for k in range(out.shape[2]):
@@ -38,17 +39,17 @@ def pick_nearest(source: Volume, out: Volume, m: Floats) -> None:
                     x0 = dx * left + m[0, 1] * j + m[0, 2] * k + m[0, 3] + _HALF
                     y0 = dy * left + m[1, 1] * j + m[1, 2] * k + m[1, 3] + _HALF
                     z0 = dz * left + m[2, 1] * j + m[2, 2] * k + m[2, 3] + _HALF
-                    # Apart from the fetching, this loop is compiled to vector instructions.
+                    # Kept apart from the fetching, this loop is compiled to vector instructions.
                     for n in range(count):
                         steps = np.float64(np.int32(n))
                         x, y, z = x0 + steps * dx, y0 + steps * dy, z0 + steps * dz
                         inside = (x >= 0) & (x < ni) & (y >= 0) & (y < nj) & (z >= 0) & (z < nk)
-                        at = np.int32(x) * si + np.int32(y) * sj + np.int32(z) * sk
-                        places[n] = address(source) + at if inside else address(zero)
+                        at = np.floor(x) * si + np.floor(y) * sj + np.floor(z) * sk
+                        places[n] = address(source) + at if inside else float(address(zero))
                     to = address(out) + j * out.strides[1] + k * out.strides[2]
                     for n in range(count):
-                        store_one(to + (left + n) * out.strides[0], load_one(places[n]))
-                        prefetch(places[n] + ahead)
+                        store_one(to + (left + n) * out.strides[0], load_one(int(places[n])))
+                        prefetch(int(places[n]) + ahead)
 
 
 def pick(pixels: Pixels, matrix: Floats, shape: Shape) -> Pixels:

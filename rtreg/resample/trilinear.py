@@ -28,12 +28,12 @@ _RUN, _BAND = 256, 8  # a band of rows goes through all planes, so that what it 
 
 
 @helper
-def _split(x: float, size: int) -> tuple[int, float]:
+def _split(x: float, size: int) -> tuple[float, float]:
     """The lower of the two voxels to mix, and the other's share. The ends are held."""
     x = x if x > 0 else 0.0
     x = x if x < size - 1 else size - 1.0
-    whole = min(np.int32(x), np.int32(size - 2))
-    return int(whole), x - whole
+    whole = np.floor(x) if x < size - 2 else size - 2.0
+    return whole, x - whole
 
 
 @helper
@@ -71,7 +71,7 @@ def mix_linear(
     What lies further than `beyond` outside its view may be left unwritten.
     """
     (ni, nj, nk), (_, sj, sk) = source.shape, source.strides
-    places, shares = np.empty(_RUN, np.intp), np.empty((3, _RUN), np.float32)
+    places, shares = np.empty(_RUN), np.empty((3, _RUN), np.float32)
     corners = np.empty((4, 2 * _RUN), np.float32)
     dx, dy, dz, row = m[0, 0], m[1, 0], m[2, 0], 8 * _RUN
     ahead = bytes_ahead(m, source.strides)
@@ -92,7 +92,7 @@ def mix_linear(
                         c, shares[2, n] = _split(z + steps * dz, nk)
                         places[n] = 4 * a + b * sj + c * sk
                     for n in range(count):
-                        at, to = address(source) + places[n], address(corners) + 8 * n
+                        at, to = address(source) + int(places[n]), address(corners) + 8 * n
                         copy_two(at, to)
                         copy_two(at + sj, to + row)
                         copy_two(at + sk, to + 2 * row)

@@ -14,7 +14,7 @@ SPARE = 0.01  # what is made beyond the view, so that no rounding leaves a voxel
 def seen(matrix: Floats, source: Shape, out: Shape) -> tuple[slice, ...] | None:
     """A box of the output that holds every voxel in view. None if there can be no such voxel."""
     sizes = np.array(source)
-    low, high = _bounds(matrix, np.zeros(3), np.array(out) - 1.0)
+    low, high = _bounds(matrix, np.zeros(3), np.subtract(out, 1, dtype=np.float64))
     if (high < -1).any() or (low > sizes).any():
         return None
     low, high = _bounds(np.linalg.inv(matrix), np.full(3, -0.5 - SPARE), sizes - 0.5 + SPARE)
