@@ -9,10 +9,10 @@ from scipy.spatial.transform import Rotation
 
 from rtreg import move
 from rtreg.resample.resampler import NO_LIMITS
+from rtreg.resample.resize import blank_unseen
 from rtreg.resample.route import best_route
 from rtreg.resample.sweeps import Sweeper
 from rtreg.resample.team import Team
-from rtreg.resample.view import blank_unseen
 from tests.waves import centred, depth, waves
 
 SIZES = 128, 256

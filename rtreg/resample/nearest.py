@@ -8,11 +8,16 @@ import numpy as np
 from rtreg.geometry.grid import Floats, Pixels, Shape, Volume
 from rtreg.resample.jit import VOID, address, array, helper, kernel
 from rtreg.resample.simd import load_one, prefetch, store_one
+from rtreg.resample.view import SPARE, span
 
 _RUN, _BAND = 256, 16  # a band of rows goes through all planes, so that what it reads stays cached
-# More than rounding adds up to, so that every tie goes to the higher voxel.
+# More than a run's rounding adds up to, so that every tie goes to the higher voxel.
 _HALF = 0.5 + 2.0**-23
 _AHEAD = 2  # planes of the output. Asking for their voxels early is twice as fast
+_FAR = 1e6  # voxels. Cut to this, the positions of a run cannot overflow
+
+_Fixed = tuple[int, int, int]
+"""A position, in integers with 32 bits of fraction."""
 
 
 @helper
@@ -24,32 +29,64 @@ def bytes_ahead(m: Floats, strides: tuple[int, ...]) -> int:
     return ahead
 
 
+@helper
+def _fixed(x: float) -> int:
+    return int(min(max(x, -_FAR), _FAR) * 2.0**32)
+
+
+@helper
+def _inside(start: _Fixed, step: _Fixed, n: int, shape: tuple[int, ...]) -> bool:
+    return (
+        (0 <= (start[0] + n * step[0]) >> 32 < shape[0])
+        & (0 <= (start[1] + n * step[1]) >> 32 < shape[1])
+        & (0 <= (start[2] + n * step[2]) >> 32 < shape[2])
+    )
+
+
+@helper
+def _words(position: int, stride: int) -> int:
+    """As a product of 32-bit numbers, which AVX2 has in vectors."""
+    return int(np.int64(np.int32(position >> 32)) * np.int64(np.int32(stride >> 2)))
+
+
 @kernel(VOID, array("float32", 3, "A"), array("float32", 3, "A", written=True), array("float64", 2))
 def pick_nearest(source: Volume, out: Volume, m: Floats) -> None:
     """out(v) = the source's voxel nearest to m·v, or zero outside the source."""
-    (ni, nj, nk), (si, sj, sk) = source.shape, source.strides
-    # Addresses are exact as float64, which AVX2 can multiply in vectors, unlike int64.
-    places, zero = np.empty(_RUN), np.zeros(1, np.float32)
-    dx, dy, dz, ahead = m[0, 0], m[1, 0], m[2, 0], bytes_ahead(m, source.strides)
-    for top in range(0, out.shape[1], _BAND):
-        for k in range(out.shape[2]):
-            for j in range(top, min(top + _BAND, out.shape[1])):
-                for left in range(0, out.shape[0], _RUN):
-                    count = min(_RUN, out.shape[0] - left)
-                    x0 = dx * left + m[0, 1] * j + m[0, 2] * k + m[0, 3] + _HALF
-                    y0 = dy * left + m[1, 1] * j + m[1, 2] * k + m[1, 3] + _HALF
-                    z0 = dz * left + m[2, 1] * j + m[2, 2] * k + m[2, 3] + _HALF
+    (si, sj, sk), (width, nj, nk), apart = source.strides, out.shape, out.strides[0]
+    places, ahead = np.empty(_RUN, np.intp), bytes_ahead(m, source.strides)
+    step = _fixed(m[0, 0]), _fixed(m[1, 0]), _fixed(m[2, 0])
+    for top in range(0, nj, _BAND):
+        for k in range(nk):
+            for j in range(top, min(top + _BAND, nj)):
+                begin, end = span(m, j, k, source.shape, width, SPARE)
+                row = address(out) + j * out.strides[1] + k * out.strides[2]
+                for i in range(begin):
+                    store_one(row + i * apart, 0)
+                for i in range(end, width):
+                    store_one(row + i * apart, 0)
+                for left in range(begin, end, _RUN):
+                    start = (
+                        _fixed(m[0, 0] * left + m[0, 1] * j + m[0, 2] * k + m[0, 3] + _HALF),
+                        _fixed(m[1, 0] * left + m[1, 1] * j + m[1, 2] * k + m[1, 3] + _HALF),
+                        _fixed(m[2, 0] * left + m[2, 1] * j + m[2, 2] * k + m[2, 3] + _HALF),
+                    )
+                    # Between two voxels that are inside, all are.
+                    first, stop = 0, min(_RUN, end - left)
+                    while first < stop and not _inside(start, step, first, source.shape):
+                        store_one(row + (left + first) * apart, 0)
+                        first += 1
+                    while first < stop and not _inside(start, step, stop - 1, source.shape):
+                        stop -= 1
+                        store_one(row + (left + stop) * apart, 0)
                     # Kept apart from the fetching, this loop is compiled to vector instructions.
-                    for n in range(count):
-                        steps = np.float64(np.int32(n))
-                        x, y, z = x0 + steps * dx, y0 + steps * dy, z0 + steps * dz
-                        inside = (x >= 0) & (x < ni) & (y >= 0) & (y < nj) & (z >= 0) & (z < nk)
-                        at = np.floor(x) * si + np.floor(y) * sj + np.floor(z) * sk
-                        places[n] = address(source) + at if inside else float(address(zero))
-                    to = address(out) + j * out.strides[1] + k * out.strides[2]
-                    for n in range(count):
-                        store_one(to + (left + n) * out.strides[0], load_one(int(places[n])))
-                        prefetch(int(places[n]) + ahead)
+                    x, y, z = start
+                    for n in range((stop + 15) & -16):  # whole vectors
+                        places[n] = _words(x, si) + _words(y, sj) + _words(z, sk)
+                        x, y, z = x + step[0], y + step[1], z + step[2]
+                    for n in range(first, stop):
+                        at = address(source) + 4 * places[np.uintp(n)]
+                        store_one(row + (left + n) * apart, load_one(at))
+                        prefetch(at + ahead)
 
 
 def pick(pixels: Pixels, matrix: Floats, shape: Shape) -> Pixels:

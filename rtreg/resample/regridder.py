@@ -13,11 +13,12 @@ from rtreg.resample.factors import is_whole
 from rtreg.resample.fourier import MARGIN
 from rtreg.resample.nearest import pick_nearest
 from rtreg.resample.resampler import NO_LIMITS, VOXELS_PER_THREAD, Resampler
+from rtreg.resample.resize import blank_unseen
 from rtreg.resample.route import best_route
 from rtreg.resample.shears import TOLERANCE
 from rtreg.resample.sweeps import Sweeper
 from rtreg.resample.team import Team
-from rtreg.resample.view import SPARE, blank_unseen, seen
+from rtreg.resample.view import SPARE, seen
 
 _LONGEST_STEP = 1e4  # in source voxels, from one voxel of the output to the next
 # No pass may write more than this many times the source and the output, or than a few million.

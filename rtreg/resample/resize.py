@@ -9,7 +9,7 @@ import math
 import numpy as np
 from numba import types
 
-from rtreg.geometry.grid import Volume
+from rtreg.geometry.grid import Floats, Shape, Volume
 from rtreg.resample.factors import Pass
 from rtreg.resample.jit import FLOAT, INT, VOID, array, kernel
 from rtreg.resample.plan import Ints
@@ -28,7 +28,10 @@ from rtreg.resample.simd import (
     store_where,
     transpose_square,
 )
+from rtreg.resample.view import span
 
+# A voxel on the very edge of the view is inside it, however its position was rounded.
+_SLACK = 1e-6
 _BYTES = 4 * LANES
 _BLOCK = types.UniTuple(INT, 5)
 
@@ -91,3 +94,16 @@ def transpose(source: Block, out: Block, planes: int) -> None:
                 i, j = min(column, ni - LANES), min(row, nj - LANES)  # the last squares overlap
                 at = top + 4 * i + j * source[3]
                 transpose_square(at, source[3], to + 4 * j + i * out[3], out[3])
+
+
+@kernel(VOID, array("float32", 3, "A", written=True), array("float64", 2), types.UniTuple(INT, 3))
+def blank_unseen(out: Volume, m: Floats, source: Shape) -> None:
+    """Zero each voxel v for which m·v lies outside a source of that shape."""
+    width = out.shape[0]
+    for k in range(out.shape[2]):
+        for j in range(out.shape[1]):
+            first, stop = span(m, j, k, source, width, _SLACK)
+            for i in range(first):
+                out[np.uintp(i), j, k] = 0
+            for i in range(stop, width):
+                out[np.uintp(i), j, k] = 0

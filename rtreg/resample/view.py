@@ -1,23 +1,21 @@
 """Which voxels of an output see the source. Its view ends half a voxel past its outer centres."""
 
 import numpy as np
-from numba import types
 
-from rtreg.geometry.grid import Floats, Shape, Volume
-from rtreg.resample.jit import INT, VOID, array, helper, kernel
+from rtreg.geometry.grid import Floats, Shape
+from rtreg.geometry.rigid import invert
+from rtreg.resample.jit import helper
 
-# A voxel on the very edge of the view is inside it, however its position was rounded.
-_SLACK = 1e-6
 SPARE = 0.01  # what is made beyond the view, so that no rounding leaves a voxel unmade
 
 
 def seen(matrix: Floats, source: Shape, out: Shape) -> tuple[slice, ...] | None:
     """A box of the output that holds every voxel in view. None if there can be no such voxel."""
     sizes = np.array(source)
-    low, high = _bounds(matrix, np.zeros(3), np.subtract(out, 1, dtype=np.float64))
+    low, high = _bounds(matrix, np.zeros(3), np.array(out) - 1.0)
     if (high < -1).any() or (low > sizes).any():
         return None
-    low, high = _bounds(np.linalg.inv(matrix), np.full(3, -0.5 - SPARE), sizes - 0.5 + SPARE)
+    low, high = _bounds(invert(matrix), np.full(3, -0.5 - SPARE), sizes - 0.5 + SPARE)
     first, stop = np.maximum(np.ceil(low), 0), np.minimum(np.floor(high) + 1, out)
     if (first >= stop).any():
         return None
@@ -43,16 +41,3 @@ def span(m: Floats, j: int, k: int, source: Shape, width: int, slack: float) -> 
         elif not low <= 0 <= high:
             last = -1.0
     return (int(np.ceil(first)), int(last) + 1) if first <= last else (0, 0)
-
-
-@kernel(VOID, array("float32", 3, "A", written=True), array("float64", 2), types.UniTuple(INT, 3))
-def blank_unseen(out: Volume, m: Floats, source: Shape) -> None:
-    """Zero each voxel v for which m·v lies outside a source of that shape."""
-    width = out.shape[0]
-    for k in range(out.shape[2]):
-        for j in range(out.shape[1]):
-            first, stop = span(m, j, k, source, width, _SLACK)
-            for i in range(first):
-                out[np.uintp(i), j, k] = 0
-            for i in range(stop, width):
-                out[np.uintp(i), j, k] = 0
