@@ -107,6 +107,21 @@ def test_a_mask_on_every_volume_is_not_taken_for_a_still_head(head):
     assert (worst(head, masked) < (0.1, 0.3)).all()
 
 
+@pytest.mark.parametrize(("mark", "times"), [(np.s_[30, 30], 10), (np.s_[5:9, 30:34], 4)])
+def test_a_bright_mark_that_stays_put_gives_no_wrong_pose(head, mark, times):
+    marked = head[0].copy()
+    marked[mark] = times * np.percentile(marked, 90)
+    tracker, motions = tracked(marked, head[1], method="dart")
+    for motion, row in zip(motions[1:], STEPS[1:], strict=True):
+        if motion.status == "ok":
+            truth = pose(*row, centre=tracker.centre)
+            pixels, degrees = errors(motion.matrix, truth, head[1], tracker.centre)
+            assert pixels < 0.15
+            assert degrees < 0.4
+        else:
+            assert "--method slicewise" in motion.reason
+
+
 def test_the_empty_rim_of_k_space_is_not_taken_for_a_still_head(head):
     filled = signal.resample(signal.resample(head[0], 128, axis=0), 128, axis=1)
     assert (worst(head, filled, (0.5, 0.5, 1, 1)) < (0.04, 0.1)).all()
@@ -122,7 +137,7 @@ def test_a_smooth_image_that_fills_the_view_fails_and_names_the_remedy(head):
 
 
 def test_threads_change_nothing():
-    volumes = slabs(3)[..., :2].repeat(3, axis=0).repeat(3, axis=1).repeat(4, axis=2)
+    volumes = ndimage.zoom(slabs(3)[..., :2], (3, 3, 1, 1)).repeat(4, axis=2)
     affine = AXIAL @ np.diag([1 / 3, 1 / 3, 0.25, 1])
     one, two = (rtreg.align(volumes, affine, method="dart", threads=n) for n in (1, 2))
     assert one[1][1].status == "ok"

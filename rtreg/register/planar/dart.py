@@ -5,10 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from rtreg.geometry.grid import Floats, Volume
-from rtreg.register.planar.estimator import VOXELS_PER_THREAD, Chosen, Flags
+from rtreg.register.planar.estimator import MAX_TURN, VOXELS_PER_THREAD, Chosen, Flags
 from rtreg.register.planar.patches import Patches
 from rtreg.register.planar.phases import PhasePlane
 from rtreg.register.planar.rings import Rings
+from rtreg.register.planar.slicewise import Slicewise
 from rtreg.register.planar.window import FADE_PIXELS, Window
 from rtreg.resample.spectrum import Complexes, Spectrum
 from rtreg.resample.team import Team
@@ -16,7 +17,11 @@ from rtreg.resample.team import Team
 _BATCH_PIXELS = 80_000  # transformed at once, to stay near the cache
 _MOST_DOUBT = np.radians(1)
 _MOST_DRAG = 0.15
-_IN_DOUBT = "the spectra leave the pose in doubt"
+_MOST_DISPUTE = 0.15  # grains
+_IN_DOUBT = (
+    "the spectra leave the pose in doubt, as when something bright stays put; "
+    "try --method slicewise"
+)
 _TOO_SMOOTH = (
     "the reference has too little detail for dart, within the view and the weights; "
     "use --method slicewise"
@@ -52,6 +57,8 @@ class Dart:
         self._batch = min(max(_BATCH_PIXELS // (ni * nj), 1), nk)
         self._parts = team.parts(patches.reference.size, VOXELS_PER_THREAD)
         self._spectra = [Spectrum((ni, nj, self._batch), planar=True) for _ in range(self._parts)]
+        self._patches, self._most_dispute_mm = patches, _MOST_DISPUTE * grain_mm
+        self._witness = Slicewise(patches, weights, team)
         self._seen: dict[tuple[float, ...], _Reference] = {}
         self._free = self._drags() < _MOST_DRAG
         enough = patches.mass @ self._free >= patches.mass.sum() / 2
@@ -65,7 +72,17 @@ class Dart:
             there = poses[far][np.argsort(poses[far, 2])[far.sum() // 2]]
             poses[far], settled[far] = self._pass(volume, chosen[far], there)
             settled[far] &= self._apart_mm(poses[far], there) <= self._far_mm
-        return poses, settled & self._free[chosen]
+        return poses, settled & self._free[chosen] & self._confirmed(volume, chosen, poses)
+
+    def _confirmed(self, volume: Volume, chosen: Chosen, poses: Floats) -> Flags:
+        """A sharp mark that stays put fills the spectrum, and only a fit by place can ignore it."""
+        sound = np.where(np.abs(poses) < (1e6, 1e6, MAX_TURN), poses, 0)
+        others, settled = self._witness.estimate(volume, chosen, sound)
+        centres, change = self._patches.centres[chosen] @ [1, 1j], others - sound
+        swung = centres * (np.exp(1j * others[:, 2]) - np.exp(1j * sound[:, 2]))
+        arcs_mm = self._patches.radii_mm[chosen] * change[:, 2]
+        apart_mm = np.hypot(np.abs(swung + change[:, :2] @ [1, 1j]), arcs_mm)
+        return np.asarray(settled & (apart_mm < self._most_dispute_mm))
 
     def _drags(self) -> Floats:
         """For each slice, the share of a move that is missed because the window stays behind.

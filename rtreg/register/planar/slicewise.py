@@ -38,7 +38,7 @@ class Slicewise:
         self._team = team
 
     def estimate(self, volume: Volume, chosen: Chosen, start: Floats) -> tuple[Floats, Flags]:
-        poses, settled = np.tile(start, (len(chosen), 1)), np.zeros(len(chosen), bool)
+        poses, settled = np.zeros((len(chosen), 3)) + start, np.zeros(len(chosen), bool)
 
         def work(part: int, parts: int) -> None:
             for level in self._levels:
