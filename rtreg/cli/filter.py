@@ -60,6 +60,8 @@ def filter(
     for flag, value in of_temporal.items():
         if value is not None and not temporal:
             raise InputError(f"--{flag} needs --temporal; add that, or leave it out")
+    if maps and maps.exists() and not maps.is_dir():
+        raise InputError(f"{maps} is a file; give --maps a folder")
     if format and not motion:
         raise InputError("--from needs --motion; add that, or leave it out")
     from rtreg.jobs.filtering import Model, Regressed, kept, without_corners

@@ -69,6 +69,7 @@ def move(
         raise InputError("--centre needs --turn-deg, and --from needs --transform; leave it out")
     six = parse_numbers("--shift-mm", shift_mm, "0,0,0").tolist()
     six += parse_numbers("--turn-deg", turn_deg, "0,0,0").tolist()
+    from rtreg.formats.link import check_move
     from rtreg.geometry.rigid import invert, to_matrix
 
     record: dict[str, Any] = {"command": "move", "inverse": inverse}
@@ -76,8 +77,14 @@ def move(
         onto = grid_of(grid) if grid else series.grid
         if transform:
             matrices = _stored(transform, format, series)
-            if grid and _is_afni_matrix(transform, format):
+            check_move(transform, series.grid, inverse)
+            name = _format_of(transform, format) if grid else None
+            if name == "afni-matrix":
                 matrices = _between(matrices, series.grid, onto, inverse)
+            elif name == "fsl-mat" and not onto.coincides(series.grid):
+                log.warning(
+                    "%s is read on INPUT's grid alone, not as FLIRT's between two", transform
+                )
             record |= {"transform": transform.name, "from": format}
         else:
             point = _centre(centre or "grid", series)
@@ -160,10 +167,10 @@ def _stored(path: Path, format: str | None, series: "Series") -> "list[Floats]":
     return list(matrices) * (series.count // len(matrices))
 
 
-def _is_afni_matrix(path: Path, format: str | None) -> bool:
+def _format_of(path: Path, format: str | None) -> str | None:
     from rtreg.formats.transforms import detect
 
-    return path.is_file() and (format or detect(path)).lower() == "afni-matrix"
+    return (format or detect(path)).lower() if path.is_file() else None
 
 
 def _between(matrices: "list[Floats]", own: "Grid", other: "Grid", inverse: bool) -> "list[Floats]":

@@ -86,6 +86,7 @@ def register(
     with closing(open_series(source, series_number, accept_moco, par_type)) as series:
         placed = None if anatomy else labels
         plan = plan_for(series, reference, weights, dummy_volumes, design, placed, recorded=True)
+        from rtreg.formats.link import check_parent
         from rtreg.jobs.attributes import read_parent
         from rtreg.jobs.grids import with_origin_of
         from rtreg.offline import register_file
@@ -98,7 +99,10 @@ def register(
         onto = grid_of(grid) if grid else None
         if copy_origin and plan.visit:
             onto = with_origin_of(series.grid, plan.visit[1])
-        matrix = read_parent(parent) if parent else None
+        matrix = None
+        if parent:
+            matrix = read_parent(parent)
+            check_parent(parent, series.grid, reference)
         plan = replace(plan, reweight=reweight, parent=matrix, onto=onto, rebuild=rebuild)
         tr_s, times_s = timing(series, tr_s)
         if settings.track_slices or settings.planar:

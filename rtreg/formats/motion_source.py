@@ -12,7 +12,7 @@ from rtreg.formats.images import open_image
 from rtreg.formats.motion_table import MATRICES, SUMMARY
 from rtreg.formats.results import read_run
 from rtreg.formats.space import Space
-from rtreg.formats.transforms import detect, format_named, read_in, space_of
+from rtreg.formats.transforms import LINK, detect, format_named, read_in, space_of
 from rtreg.geometry.grid import Floats, Grid
 
 log = logging.getLogger(__name__)
@@ -32,7 +32,13 @@ class Source:
             log.warning("%s; give the reference volume with --image", self.doubt)
 
 
+def require_one_kind(folder: Path) -> None:
+    if (folder / MATRICES).is_file() and (folder / LINK).is_file():
+        raise InputError(f"{folder} holds both {MATRICES} and {LINK}; give one of those files")
+
+
 def read_source(path: Path, format: str | None, image: Path | None) -> Source:
+    require_one_kind(path)
     if (path / SUMMARY).is_file():
         if format and format.lower() != "world":
             raise InputError(f"{path} is a folder of rtreg's results; leave out --from")

@@ -114,6 +114,12 @@ class Grid:
             return False
         return True
 
+    def coincides(self, other: "Grid") -> bool:
+        return other.shape == self.shape and self._apart_mm(other) <= SAME_PLACE_MM
+
+    def _apart_mm(self, other: "Grid") -> float:
+        return float(np.linalg.norm((other.affine - self.affine) @ self.corners, axis=0).max())
+
     def require_same(self, other: "Grid", name: str) -> None:
         """Refuse an image, such as a reference or a mask, whose voxels lie elsewhere."""
         if other.shape != self.shape:
@@ -121,8 +127,7 @@ class Grid:
                 f"{name} has shape {other.shape} but the run has {self.shape}; "
                 "give an image on the run's grid"
             )
-        apart = np.linalg.norm((other.affine - self.affine) @ self.corners, axis=0).max()
-        if apart > SAME_PLACE_MM:
+        if (apart := self._apart_mm(other)) > SAME_PLACE_MM:
             raise InputError(
                 f"the voxels of {name} lie up to {apart:.3g} mm from the run's; "
                 "give an image on the run's grid"

@@ -18,9 +18,10 @@ from rtreg.formats.afni_files import untilted
 from rtreg.formats.afni_head import is_afni, read_attributes
 from rtreg.formats.afni_motion import from_afni
 from rtreg.formats.images import open_image
+from rtreg.formats.motion_source import require_one_kind
 from rtreg.formats.motion_table import MATRICES
 from rtreg.formats.space import LPS, each
-from rtreg.formats.transforms import LINK, detect, read_transforms
+from rtreg.formats.transforms import detect, read_transforms
 from rtreg.geometry.affine import joined
 from rtreg.geometry.grid import Floats, Grid
 from rtreg.geometry.rigid import as_rigid, invert
@@ -76,9 +77,8 @@ def read_parent(path: Path) -> Floats:
     """H from the master visit to this one: of a registered dataset, or from a file of one."""
     if is_afni(path) or is_nifti(path):
         return _stored(path)
+    require_one_kind(path)
     if (path / MATRICES).is_file():
-        if (path / LINK).is_file():
-            raise InputError(f"{path} holds both {MATRICES} and {LINK}; give one of those files")
         path /= MATRICES
     if (name := detect(path)) not in ("world", "itk"):
         raise InputError(

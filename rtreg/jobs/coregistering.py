@@ -9,6 +9,7 @@ from typing import Any
 from rtreg import __version__
 from rtreg.errors import InputError
 from rtreg.formats.between import NAMES, SIDECAR, write_between
+from rtreg.formats.link import FORMAT_VERSION, SUMMARY, ends
 from rtreg.formats.series import Series
 from rtreg.formats.space import Space
 from rtreg.formats.staging import staging
@@ -25,7 +26,7 @@ from rtreg.register.mutual.pyramid import Pyramid, require_thick
 from rtreg.register.mutual.search import Link, coregister
 from rtreg.register.settings import Settings, require_volume
 
-IMAGE, OVERLAY, SUMMARY = "coregistered.nii", "overlay.png", "coregistration.json"
+IMAGE, OVERLAY = "coregistered.nii", "overlay.png"
 _RESULTS = (IMAGE, OVERLAY, SUMMARY, REJECTED, SIDECAR, *NAMES.values())
 
 
@@ -49,6 +50,7 @@ def coregister_files(
     with staging(out, _RESULTS, overwrite, moving.path, fixed.path) as folder:
         link = coregister(ours, theirs, scaled)
         summary = {
+            "format_version": FORMAT_VERSION,
             "rtreg_version": __version__,
             "moving": moving.name,
             "moving_volume": index,
@@ -56,6 +58,7 @@ def coregister_files(
             "fixed_volume": fixed_index,
             "parameters": 9 if scaled else 6,
             **_described(link, ours, theirs),
+            **ends(moving.grid, fixed.grid),
         }
         (folder / SUMMARY).write_text(json.dumps(summary, indent=2) + "\n", encoding="utf-8")
         verdict = f"NOT CREDIBLE: {link.doubt}" if link.doubt else f"match {link.match:.2f}"

@@ -34,6 +34,8 @@ class Poses:
 
 def read_poses(path: Path, format: str | None, series: Series) -> Poses:
     """From a folder of results, or a motion file of any format."""
+    if path.name == TABLE and path.with_name(SUMMARY).is_file():
+        path = path.parent
     if (path / SUMMARY).is_file():
         if format:
             raise InputError(f"{path} is a folder of rtreg's results; leave out --from")

@@ -113,6 +113,21 @@ def test_the_transform_is_a_runs_parent_and_a_move(files, tmp_path):
     assert_allclose(load(out)[0][..., 1], once, atol=0.5)
 
 
+def test_a_transform_that_would_be_misread_is_refused(files, tmp_path, caplog):
+    out, link = ("--out", tmp_path / "moved.nii"), ("--transform", files.out)
+    refused("add --inverse", "move", files.bold, *link, *out)
+    refused("leave out --inverse", "move", files.t1, *link, "--inverse", *out)
+    for name in "fsl-mat", "fsl", "afni":
+        refused("give its folder", "move", files.t1, "--transform", files.out / NAMES[name], *out)
+    refused("as MOVING", "register", files.t1, "--parent", files.out, "--out", tmp_path)
+    run("register", files.bold, "--parent", files.out, "--reference", 3, "--out", tmp_path)
+    assert "fitted to volume 1" in caplog.text
+    (tmp_path / NAMES["world"]).write_bytes((files.out / NAMES["world"]).read_bytes())
+    refused("holds both", "move", files.bold, "--transform", tmp_path, *out)
+    refused("holds both", "convert", tmp_path, "--to", "itk", "--out", tmp_path / "a.tfm")
+    refused("holds both", "register", files.bold, "--parent", tmp_path, "--out", tmp_path / "r")
+
+
 def test_a_chosen_volume_with_scales(files, tmp_path):
     stretch = EPI.affine @ np.diag([1, 1.06, 1, 1]) @ EPI.inverse
     wide = save(tmp_path / "wide.nii", load(files.bold)[0], stretch @ EPI.affine)
