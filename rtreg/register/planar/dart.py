@@ -17,7 +17,7 @@ from rtreg.resample.team import Team
 _BATCH_PIXELS = 80_000  # transformed at once, to stay near the cache
 _MOST_DOUBT = np.radians(1)
 _MOST_DRAG = 0.15
-_MOST_DISPUTE = 0.15  # grains
+_MOST_DISPUTE, _MOST_SHARED_DISPUTE = 0.15, 0.07  # grains: of one slice, and of most of many
 _IN_DOUBT = (
     "the spectra leave the pose in doubt, as when something bright stays put; "
     "try --method slicewise"
@@ -57,7 +57,7 @@ class Dart:
         self._batch = min(max(_BATCH_PIXELS // (ni * nj), 1), nk)
         self._parts = team.parts(patches.reference.size, VOXELS_PER_THREAD)
         self._spectra = [Spectrum((ni, nj, self._batch), planar=True) for _ in range(self._parts)]
-        self._patches, self._most_dispute_mm = patches, _MOST_DISPUTE * grain_mm
+        self._patches, self._grain_mm = patches, grain_mm
         self._witness = Slicewise(patches, weights, team)
         self._seen: dict[tuple[float, ...], _Reference] = {}
         self._free = self._drags() < _MOST_DRAG
@@ -81,8 +81,11 @@ class Dart:
         centres, change = self._patches.centres[chosen] @ [1, 1j], others - sound
         swung = centres * (np.exp(1j * others[:, 2]) - np.exp(1j * sound[:, 2]))
         arcs_mm = self._patches.radii_mm[chosen] * change[:, 2]
-        apart_mm = np.hypot(np.abs(swung + change[:, :2] @ [1, 1j]), arcs_mm)
-        return np.asarray(settled & (apart_mm < self._most_dispute_mm))
+        apart = np.hypot(np.abs(swung + change[:, :2] @ [1, 1j]), arcs_mm) / self._grain_mm
+        shared = max(_MOST_DISPUTE / np.sqrt(len(chosen)), _MOST_SHARED_DISPUTE)
+        return np.asarray(
+            settled & (apart < (_MOST_DISPUTE if np.median(apart) < shared else shared))
+        )
 
     def _drags(self) -> Floats:
         """For each slice, the share of a move that is missed because the window stays behind.
