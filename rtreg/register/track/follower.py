@@ -12,6 +12,7 @@ _MAX_ITERATIONS = 10
 _MAX_RESTARTS = 6
 _REMEMBERED = 12  # groups
 _LEAST_PLAIN = 3  # groups that match well, and so show that it is the same head
+_PLENTY = 8  # slices in a group, of which half suffice for its first pose
 _JUDGED_AREA = 0.3
 # A misfit is bad beyond the first number, and beyond the second times the usual one.
 _LOST, _SUSPECT = (0.25, 3.0), (0.12, 1.8)
@@ -81,7 +82,9 @@ class Follower:
         if not past.information.any() or time_s[0] < past.times_s[-1]:
             return None
         course = past.then(Course.at(time_s, past.poses[-1]))
-        self._fit(course, self._template.prepared(slices), [self._slices[number]], trusted=False)
+        some = slice(1, None, 2) if len(self._slices[number]) >= _PLENTY else slice(None)
+        seen = self._template.prepared(slices[:, :, some])
+        self._fit(course, seen, [self._slices[number][some]], trusted=False)
         if np.isnan(course.misfit[-1]):
             course.lost[-1] = self._adrift
         self._adrift = bool(course.lost[-1])
