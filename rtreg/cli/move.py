@@ -81,7 +81,7 @@ def move(
             name = _format_of(transform, format) if grid else None
             if name == "afni-matrix":
                 matrices = _between(matrices, series.grid, onto, inverse)
-            elif name == "fsl-mat" and not onto.coincides(series.grid):
+            elif name == "fsl-mat" and not onto.is_same(series.grid):
                 log.warning(
                     "%s is read on INPUT's grid alone, not as FLIRT's between two", transform
                 )

@@ -56,5 +56,5 @@ def _end_of(folder: Path, grid: Grid) -> tuple[dict[str, Any], str]:
     except (InputError, ValueError, KeyError, TypeError, RecursionError):
         log.warning("%s is unreadable, so the direction is not checked", folder / SUMMARY)
         return {}, ""
-    same = [end for end, other in grids.items() if grid.coincides(other)]
+    same = [end for end, other in grids.items() if grid.is_same(other)]
     return summary, same[0] if len(same) == 1 else ""

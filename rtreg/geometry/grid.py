@@ -108,13 +108,6 @@ class Grid:
         return np.asarray((self.affine @ [*index, 1.0])[:3])
 
     def is_same(self, other: "Grid") -> bool:
-        try:
-            self.require_same(other, "")
-        except InputError:
-            return False
-        return True
-
-    def coincides(self, other: "Grid") -> bool:
         return other.shape == self.shape and self._apart_mm(other) <= SAME_PLACE_MM
 
     def _apart_mm(self, other: "Grid") -> float:

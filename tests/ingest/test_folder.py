@@ -133,7 +133,9 @@ def test_half_written_out_of_order_repeated_and_among_other_series(watch, folder
     drop(folder, files[2])
     run = watch.wait(export.name, 5, "finished")
     watch.assert_moved(run, range(5))
-    assert (run["planned_volumes"], run["scanner"], run["notices"]) == (5, "Folder 1", [])
+    assert (run["planned_volumes"], run["scanner"]) == (5, "Folder 1")
+    # The run before may have been of a real head.
+    assert [text for text in run["notices"] if "begins a new visit" not in text] == []
     assert_allclose(run["slice_times_s"], export.times_s, atol=1e-5)
     assert len(watch.get("/api/runs").json()) == before
     for word in ("--accept-moco", "single-band", "phase", "localiser", "physio", "stray", "twice"):

@@ -116,7 +116,9 @@ def test_other_processors(features, tmp_path):
     settings = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": features}
     environment = os.environ | settings | {"NUMBA_CACHE_DIR": str(tmp_path)}
     wanted = "polynomial_shear or lanes or recovers_known_poses"
-    command = [sys.executable, "-m", "pytest", "-n0", __file__, "tests/register", "-k", wanted]
+    # Collecting the whole folder compiles every method's kernels, which is slow: once will do.
+    fits = "tests/register/test_align.py" if features else "tests/register"
+    command = [sys.executable, "-m", "pytest", "-n0", __file__, fits, "-k", wanted]
     result = subprocess.run(command, env=environment, capture_output=True, text=True)
     assert result.returncode == 0, result.stdout
 
