@@ -119,6 +119,20 @@ def test_a_2d_method_draws_nothing_that_it_cannot_see(visit, tmp_path):
         assert "not measured" not in page.inner_text("#readout")
 
 
+def test_a_2d_method_has_the_slices_trace(visit, tmp_path):
+    jerked = np.where(np.arange(DEPTH) < 15, head(), head(pose(1.5, 0, 0, 0, 0, 0)))
+    with Server(tmp_path, "--method", "slicewise") as server:
+        server.patch("/api/limits", {"stall_trs": 100}).raise_for_status()
+        with client(server, slice_times_s=TIMES_S, planned_volumes=SPAN) as run:
+            for volume in (still(0), still(1), jerked):
+                run.measures(run.send_volume(volume))
+            page = visit(server.url)
+            expect(page.locator("#readout")).to_contain_text("Volume 2 ")
+            # The volumes' own line ends at 2.5, and at half the height.
+            height = until(page, lambda height: height(2.8))
+            assert height(2.8) > height(1.5) + 30
+
+
 def test_a_run_without_slice_poses_shows_none_and_a_long_one_loses_no_slice(visit, server):
     with client(server, slice_times_s=TIMES_S) as run:
         run.measures(run.send_volume(still(0)))

@@ -106,7 +106,7 @@ export class Feed {
       this.#startOver();
     } else {
       for (const { kind, record } of records) {
-        this.records.add(kind, record, run);
+        this.records.add(kind, record, run, Boolean(unseen));
         if (kind === "motion" && this.caughtUp) this.freshAt = performance.now();
       }
       if (run && !more) this.records.setArriving(arriving, run);

@@ -28,7 +28,8 @@ export class Records {
     return this.poses.volumes.length > 0;
   }
 
-  add(kind, record, { regions, tr_s }) {
+  /** A `planar` method has poses by slice, but never a `within_mm`. */
+  add(kind, record, { regions, tr_s }, planar = false) {
     const { index } = record;
     if (kind === "alert") {
       this.alerts.set(record.number, record);
@@ -42,7 +43,8 @@ export class Records {
       for (const key of OF_MEASURES) this.#set(key, index, record[key]);
       this.#addRegions(record, regions);
       // Its slices then only repeat one pose, which would show as a still head.
-      if (record.within_mm === null && index < this.#traced) this.poses.set(index, []);
+      const unmeasured = planar ? this.motion[index]?.status !== "ok" : record.within_mm === null;
+      if (unmeasured && index < this.#traced) this.poses.set(index, []);
     } else if (kind === "trace") {
       this.poses.set(index, record.poses, tr_s);
       this.#traced = Math.max(this.#traced, index + 1);
