@@ -80,6 +80,40 @@ def folder(watch, request):
     return watch.root / f"{PATIENT} {request.node.name}" / "exam"
 
 
+def test_half_written_out_of_order_repeated_and_among_other_series(watch, folder):
+    export = Export("busy")
+    files = [export.mosaic(index) for index in range(5)]
+    drop(folder, files[1])
+    (half,) = drop(folder, files[0][:-1000])
+    time.sleep(0.3)
+    assert watch.named(export.name) == []
+    half.write_bytes(files[0])
+    watch.wait(export.name, 2)
+    others = [
+        Export("MoCoSeries", number=8).mosaic(0),
+        Export("busy_SBRef", number=6, planned=1).mosaic(0),
+        Export("phase").mosaic(0, ImageType=["ORIGINAL", "PRIMARY", "P", "MOSAIC"]),
+        Export("scout", planned=1).slice_files(0, ScanningSequence="GR")[0],
+        Export("log").mosaic(0, SOPClassUID="1.3.12.2.1107.5.9.1", PixelData=None),
+        f"{PATIENT}'s notes".encode(),
+    ]
+    before = len(watch.get("/api/runs").json())
+    os.mkfifo(folder / "pipe")
+    (folder / "loop").symlink_to(folder)
+    drop(folder, *others, files[4], files[1], files[3], prefix=PATIENT)
+    time.sleep(0.3)
+    drop(folder, files[2])
+    run = watch.wait(export.name, 5, "finished")
+    watch.assert_moved(run, range(5))
+    assert (run["planned_volumes"], run["scanner"], run["notices"]) == (5, "Folder 1", [])
+    assert_allclose(run["slice_times_s"], export.times_s, atol=1e-5)
+    assert len(watch.get("/api/runs").json()) == before
+    for word in ("--accept-moco", "single-band", "phase", "localiser", "physio", "stray", "twice"):
+        assert word in watch.skipped()
+    assert half.read_bytes() == files[0]
+
+
+# After the test above, whose run would otherwise follow another head and have a notice of it.
 @needs_data
 def test_each_real_series_gives_dcm2niix_s_pixels_in_dcm2niix_s_places(watch, folder):
     trs_s = [1, 5, 2, 3, 1.5, 3, 3, 2, 1]
@@ -106,41 +140,6 @@ def test_each_real_series_gives_dcm2niix_s_pixels_in_dcm2niix_s_places(watch, fo
                 )
 
             assert_same_in_world(*eventually(stored), image.get_fdata(), image.affine)
-
-
-def test_half_written_out_of_order_repeated_and_among_other_series(watch, folder):
-    export = Export("busy")
-    files = [export.mosaic(index) for index in range(5)]
-    drop(folder, files[1])
-    (half,) = drop(folder, files[0][:-1000])
-    time.sleep(0.3)
-    assert watch.named(export.name) == []
-    half.write_bytes(files[0])
-    watch.wait(export.name, 2)
-    others = [
-        Export("MoCoSeries", number=8).mosaic(0),
-        Export("busy_SBRef", number=6, planned=1).mosaic(0),
-        Export("phase").mosaic(0, ImageType=["ORIGINAL", "PRIMARY", "P", "MOSAIC"]),
-        Export("scout", planned=1).slice_files(0, ScanningSequence="GR")[0],
-        Export("log").mosaic(0, SOPClassUID="1.3.12.2.1107.5.9.1", PixelData=None),
-        f"{PATIENT}'s notes".encode(),
-    ]
-    before = len(watch.get("/api/runs").json())
-    os.mkfifo(folder / "pipe")
-    (folder / "loop").symlink_to(folder)
-    drop(folder, *others, files[4], files[1], files[3], prefix=PATIENT)
-    time.sleep(0.3)
-    drop(folder, files[2])
-    run = watch.wait(export.name, 5, "finished")
-    watch.assert_moved(run, range(5))
-    assert (run["planned_volumes"], run["scanner"]) == (5, "Folder 1")
-    # The run before may have been of a real head.
-    assert [text for text in run["notices"] if "begins a new visit" not in text] == []
-    assert_allclose(run["slice_times_s"], export.times_s, atol=1e-5)
-    assert len(watch.get("/api/runs").json()) == before
-    for word in ("--accept-moco", "single-band", "phase", "localiser", "physio", "stray", "twice"):
-        assert word in watch.skipped()
-    assert half.read_bytes() == files[0]
 
 
 def test_a_lost_file_an_aborted_volume_a_new_series_and_files_after_the_end(watch, folder):
