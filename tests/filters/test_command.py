@@ -202,6 +202,13 @@ def test_results_say_which_volumes_to_leave_out(tmp_path):
     refused("motion.tsv", "filter", "r", "--temporal", "time", "--out", "c.nii")
 
 
+def test_a_motion_table_stands_for_its_folder(tmp_path):
+    run("register", save(tmp_path / "a.nii"), "--out", "moco")
+    flags = "a.nii", "--temporal", "rotation", "--terms", 1, "--motion"
+    found = [filtered(tmp_path, *flags, name)[0] for name in ("moco", "moco/motion.tsv")]
+    assert_array_equal(*found)
+
+
 def test_memory_does_not_grow_with_the_run(tmp_path):
     peaks = []
     for count in 20, 20, 200:
@@ -227,6 +234,7 @@ def test_refusals_leave_nothing(tmp_path):
         "no filter is chosen": "a.nii",
         "cannot regress on 'angle'": "a.nii --temporal angle",
         "--maps needs --temporal": "a.nii --spatial --maps maps",
+        "give --maps a folder": "a.nii --temporal time --maps a.nii",
         "--from needs --motion": "a.nii --temporal time --from fsl",
         "slices along i": "s.nii --spatial",
         "8 of the 8 volumes": "a.nii --temporal time --terms 7",
