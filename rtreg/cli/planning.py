@@ -88,22 +88,21 @@ def timing(series: Series, tr_s: float | None) -> tuple[float | None, list[float
 def times_in_header(series: Series, tr_s: float | None) -> list[float] | None:
     from rtreg.jobs.retiming import header_times
 
-    times_s = header_times(series, tr_s) if tr_s else None
-    return times_s if tr_s and times_s and max(times_s) <= tr_s else None
+    if tr_s and (times_s := header_times(series, tr_s)) and max(times_s) <= tr_s:
+        return times_s
+    return None
 
 
 def times_to_send(series: Series, tr_s: float, times_s: list[float] | None) -> list[float] | None:
     """What `timing` found, or else the header's. None if a server would be misled by them."""
-    from rtreg.jobs.retiming import require_unshifted_along_k
+    from rtreg.jobs.retiming import require_time_for_each_slice, require_unshifted_along_k
 
     try:
         require_unshifted_along_k(series)
     except InputError as error:
         log.warning("sending no slice times: %s", error)
         return None
-    if times_s and len(times_s) != series.grid.shape[2]:
-        raise InputError(
-            f"{series.name} has {len(times_s)} slice times for {series.grid.shape[2]} slices; "
-            "correct SliceTiming in the JSON file"
-        )
-    return times_s or times_in_header(series, tr_s)
+    if not times_s:
+        return times_in_header(series, tr_s)
+    require_time_for_each_slice(series, times_s)
+    return times_s

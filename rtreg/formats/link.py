@@ -8,11 +8,11 @@ from typing import Any
 from rtreg.errors import InputError
 from rtreg.formats.between import NAMES
 from rtreg.formats.text import read_text
-from rtreg.formats.transforms import LINK
+from rtreg.formats.transforms import GRID_FREE, LINK
 from rtreg.geometry.grid import Grid
 
 SUMMARY, FORMAT_VERSION = "coregistration.json", 1
-_MOVE_READS = ("world", "itk", "spm", "afni-matrix")
+_MOVE_READS = (*GRID_FREE, "afni-matrix")
 
 log = logging.getLogger(__name__)
 

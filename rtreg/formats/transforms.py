@@ -69,7 +69,7 @@ LINK = "transform.world.txt"
 """In a folder from `coregister`."""
 REJECTED = "rejected.world.txt"
 """In its place, if the fit was not credible."""
-_GRID_FREE = ("world", "itk", "spm")
+GRID_FREE = ("world", "itk", "spm")
 _MEMBERS = {"fsl-mat": r"mat_\d+|.*\.mat", "bv-trf": r".*\.trf"}
 _NEAR_ROTATION = 0.1  # the most that it may stretch or shrink any direction
 _SIX_BY_NAME = {"afni": r".*\.1d(\.\w+)?", "spm": r"rp_.*", "fsl": r".*\.par(\.\w+)?"}
@@ -148,10 +148,10 @@ def write_in(
     matrices = np.array(matrices, dtype=np.float64).reshape(-1, 4, 4)
     matrices[~np.isfinite(matrices).all(axis=(1, 2))] = np.nan
     _require_writable(matrices, name)
-    if space.two_grids and name not in _GRID_FREE:
+    if space.two_grids and name not in GRID_FREE:
         raise InputError(
             f"the reference lay on another grid than the run, and {name} is written for one "
-            f"grid only; choose from {', '.join(_GRID_FREE)}"
+            f"grid only; choose from {', '.join(GRID_FREE)}"
         )
     if chosen.member and (len(matrices) > 1 or path.is_dir()):
         folder, member = path, chosen.member

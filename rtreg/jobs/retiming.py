@@ -116,12 +116,16 @@ def retimed(
         yield view
 
 
-def _require_shiftable(series: Series, tr_s: float, times_s: list[float], ignore: int) -> None:
+def require_time_for_each_slice(series: Series, times_s: list[float]) -> None:
     if len(times_s) != series.grid.shape[2]:
         raise InputError(
             f"there are {len(times_s)} slice times for {series.grid.shape[2]} slices; "
             "correct SliceTiming in the JSON file"
         )
+
+
+def _require_shiftable(series: Series, tr_s: float, times_s: list[float], ignore: int) -> None:
+    require_time_for_each_slice(series, times_s)
     if not 0 <= min(times_s) <= max(times_s) <= tr_s:
         raise InputError(
             f"the slice times run from {min(times_s):g} to {max(times_s):g}, outside the TR of "

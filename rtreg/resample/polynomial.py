@@ -43,11 +43,11 @@ _FAR = 1e9  # shifts are cut to this, so that they fit an integer
 _BYTES = 4 * LANES
 # Voxels in a plane. With 8 lanes, prefetching what fits the cache costs more than it saves.
 _PREFETCH_FROM = 0 if LANES == 16 else 24_000
-_BLOCK = types.UniTuple(INT, 5)
+BLOCK = types.UniTuple(INT, 5)
 _SHEAR = (
     VOID,
-    _BLOCK,
-    _BLOCK,
+    BLOCK,
+    BLOCK,
     array("float32", 2),
     types.UniTuple(FLOAT, 3),
     INT,

@@ -13,7 +13,7 @@ from rtreg.geometry.grid import Floats, Shape, Volume
 from rtreg.resample.factors import Pass
 from rtreg.resample.jit import FLOAT, INT, VOID, array, kernel
 from rtreg.resample.plan import Ints
-from rtreg.resample.polynomial import Block
+from rtreg.resample.polynomial import BLOCK, Block
 from rtreg.resample.simd import (
     LANES,
     clamp,
@@ -33,7 +33,6 @@ from rtreg.resample.view import span
 # A voxel on the very edge of the view is inside it, however its position was rounded.
 _SLACK = 1e-6
 _BYTES = 4 * LANES
-_BLOCK = types.UniTuple(INT, 5)
 
 
 def weigh(resize: Pass, order: int, read: range, written: range) -> tuple[Ints, Volume]:
@@ -49,7 +48,7 @@ def weigh(resize: Pass, order: int, read: range, written: range) -> tuple[Ints, 
     return rows.astype(np.intp), np.ascontiguousarray(weights, np.float32)
 
 
-@kernel(VOID, _BLOCK, _BLOCK, array("intp", 2), array("float32", 2), FLOAT, FLOAT, INT)
+@kernel(VOID, BLOCK, BLOCK, array("intp", 2), array("float32", 2), FLOAT, FLOAT, INT)
 def resize_columns(
     source: Block, out: Block, rows: Ints, weights: Volume, low: float, high: float, planes: int
 ) -> None:
@@ -78,7 +77,7 @@ def resize_columns(
                 store_where(to + 4 * i, mask, clamp(a, lows, highs))
 
 
-@kernel(VOID, _BLOCK, _BLOCK, INT)
+@kernel(VOID, BLOCK, BLOCK, INT)
 def transpose(source: Block, out: Block, planes: int) -> None:
     """out[j, i, k] = source[i, j, k]."""
     ni, nj = source[1], source[2]

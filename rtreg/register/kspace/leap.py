@@ -7,6 +7,7 @@ import numpy as np
 from scipy import fft
 from scipy.spatial.transform import Rotation
 
+from rtreg.geometry.affine import joined
 from rtreg.geometry.grid import Floats, Grid, Pixels, Volume
 from rtreg.register.blur import Blur
 from rtreg.resample.memory import new_volume
@@ -97,8 +98,7 @@ class Leap:
 
     def _place(self, coarse: Volume, turn: Floats) -> tuple[float, Floats]:
         """The pose with this turn whose phase plane fits best, and how well."""
-        matrix, middle = np.eye(4), self._grid.centre
-        matrix[:3, :3], matrix[:3, 3] = turn, middle - turn @ middle
+        matrix = joined(turn, 0, self._grid.centre)
         self._resampler.resample(coarse, self._grid.in_voxels(matrix), self._turned)
         cross = self._transform(self._turned) * self._reference.conj()
         cross *= self._emphasis / (np.abs(cross) * self._emphasis + 1e-20) ** _WHITENING

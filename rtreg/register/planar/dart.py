@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rtreg.geometry.grid import Floats, Volume
-from rtreg.register.planar.estimator import MAX_TURN, VOXELS_PER_THREAD, Chosen, Flags
+from rtreg.register.planar.estimator import VOXELS_PER_THREAD, Chosen, Flags, in_reach
 from rtreg.register.planar.patches import Patches
 from rtreg.register.planar.phases import PhasePlane
 from rtreg.register.planar.rings import Rings
@@ -76,7 +76,7 @@ class Dart:
 
     def _confirmed(self, volume: Volume, chosen: Chosen, poses: Floats) -> Flags:
         """A sharp mark that stays put fills the spectrum, and only a fit by place can ignore it."""
-        sound = np.where(np.abs(poses) < (1e6, 1e6, MAX_TURN), poses, 0)
+        sound = np.where(in_reach(poses), poses, 0)
         others, settled = self._witness.estimate(volume, chosen, sound)
         centres, change = self._patches.centres[chosen] @ [1, 1j], others - sound
         swung = centres * (np.exp(1j * others[:, 2]) - np.exp(1j * sound[:, 2]))

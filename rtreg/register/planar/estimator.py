@@ -15,6 +15,11 @@ MAX_TURN = np.radians(60)  # three shears smear a slice that is turned further
 VOXELS_PER_THREAD = 100_000
 
 
+def in_reach(poses: Floats) -> Flags:
+    """For each number of each pose: whether the kernels can be given it. NaN cannot."""
+    return np.asarray(np.abs(poses) < (1e6, 1e6, MAX_TURN))
+
+
 class Estimator(Protocol):
     if_unsettled: str
     """The reason that is given for a volume whose slices match, but did not settle."""

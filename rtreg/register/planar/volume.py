@@ -10,7 +10,7 @@ from rtreg.geometry.grid import Floats, Grid, Volume
 from rtreg.geometry.plane import Plane
 from rtreg.register.cut import Cut
 from rtreg.register.fit import MIN_OVERLAP, MIN_QUALITY, POORER, Fit, UnusableError
-from rtreg.register.planar.estimator import MAX_TURN, Chosen, Estimator, Flags
+from rtreg.register.planar.estimator import Chosen, Estimator, Flags, in_reach
 from rtreg.register.planar.judge import Judge
 from rtreg.register.planar.patches import Patches
 from rtreg.register.planar.poses import ASSUMED, FAILED, OK
@@ -114,7 +114,7 @@ class _Slices:
 
     def measure(self, volume: Volume, chosen: Chosen, start: Floats) -> Floats:
         poses, settled = self._estimator.estimate(volume, chosen, start)
-        wild = ~(np.abs(poses) < (1e6, 1e6, MAX_TURN)).all(axis=1)
+        wild = ~in_reach(poses).all(axis=1)
         poses[wild] = start
         return np.column_stack([poses, settled & ~wild, *self._judge.rate(volume, chosen, poses)])
 
